@@ -45,41 +45,6 @@ func BenchmarkFirstCall(b *testing.B) {
 	})
 }
 
-// BenchmarkStream compares a stream of 1,000 events with and without probes:
-// one event a millisecond, which is faster than models write, and all at once.
-func BenchmarkStream(b *testing.B) {
-	exe := goClient(b, nil)
-	labtest.Bench(b, func(b *testing.B, l *labtest.Lab) {
-		for _, program := range []struct {
-			name string
-			argv []string
-		}{{"node", node("h1")}, {"python", python("blocking")}, {"go", []string{exe, "h2"}}} {
-			for _, pause := range []time.Duration{time.Millisecond, 0} {
-				b.Run(program.name+"/pause="+pause.String(), func(b *testing.B) {
-					r := newRig(b, l)
-					plain, probed := r.start(program.argv...), r.start(program.argv...)
-					probed.join()
-					stream := func(c *client, host string) time.Duration {
-						began := time.Now()
-						c.ask(host, 1000, 1000, pause)
-						c.wait()
-						return time.Since(began)
-					}
-					var without, with []time.Duration
-					for b.Loop() {
-						without, with = append(without, stream(plain, other)), append(with, stream(probed, tapped))
-					}
-					probed.whole(1)
-					b.ReportMetric(0, "ns/op")
-					b.ReportMetric(median(without), "ms-plain")
-					b.ReportMetric(median(with), "ms-tapped")
-					b.ReportMetric(100*(median(with)/median(without)-1), "%slower")
-				})
-			}
-		}
-	})
-}
-
 // BenchmarkInspect finds the symbols in Node, the largest file of its kind.
 func BenchmarkInspect(b *testing.B) {
 	f := must(os.Open(must(exec.LookPath("node"))))

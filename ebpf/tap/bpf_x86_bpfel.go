@@ -75,6 +75,13 @@ const (
 	bpfOpOP_RANDOM_APART bpfOp = 128
 )
 
+type bpfPace uint32
+
+const (
+	bpfPacePACE_NAP_NS  bpfPace = 10000000
+	bpfPacePACE_BACKLOG bpfPace = 262144
+)
+
 type bpfStream struct {
 	_    structs.HostLayout
 	Addr uint64
@@ -104,7 +111,9 @@ const (
 	bpfVarEventType = "event_type"
 	bpfVarKindType  = "kind_type"
 	bpfVarOpType    = "op_type"
+	bpfVarPaceType  = "pace_type"
 	bpfVarTokenType = "token_type"
+	bpfVarWokenAt   = "woken_at"
 )
 
 // loadBpf returns the embedded CollectionSpec for bpf.
@@ -171,7 +180,9 @@ type bpfVariableSpecs struct {
 	EventType *ebpf.VariableSpec `ebpf:"event_type"`
 	KindType  *ebpf.VariableSpec `ebpf:"kind_type"`
 	OpType    *ebpf.VariableSpec `ebpf:"op_type"`
+	PaceType  *ebpf.VariableSpec `ebpf:"pace_type"`
 	TokenType *ebpf.VariableSpec `ebpf:"token_type"`
+	WokenAt   *ebpf.VariableSpec `ebpf:"woken_at"`
 }
 
 // bpfObjects contains all objects after they have been loaded into the kernel.
@@ -220,7 +231,9 @@ type bpfVariables struct {
 	EventType *ebpf.Variable `ebpf:"event_type"`
 	KindType  *ebpf.Variable `ebpf:"kind_type"`
 	OpType    *ebpf.Variable `ebpf:"op_type"`
+	PaceType  *ebpf.Variable `ebpf:"pace_type"`
 	TokenType *ebpf.Variable `ebpf:"token_type"`
+	WokenAt   *ebpf.Variable `ebpf:"woken_at"`
 }
 
 // bpfPrograms contains all programs after they have been loaded into the kernel.

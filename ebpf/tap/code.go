@@ -27,6 +27,8 @@ type instruction struct {
 	flow     flow
 	target   int // of a jump
 	stores   []store
+	marker   bool // it only marks a place that may be called
+	emulated bool // the kernel carries it out for a probe, with no single step
 }
 
 type flow uint8
@@ -88,6 +90,17 @@ func (f *elfFile) function(addr, size uint64) (*function, error) {
 	return fn, nil
 }
 
+// entry returns the file offset at which to probe the start of a call. A single
+// step is most of what a probe costs, so it passes a marker to spare one.
+func (fn *function) entry() uint64 {
+	code := fn.instructions
+	if len(code) < 2 || !code[0].marker || !code[1].emulated ||
+		slices.ContainsFunc(code, func(in instruction) bool { return in.flow == jumps && in.target == code[1].at }) {
+		return fn.offset
+	}
+	return fn.offset + uint64(code[1].at)
+}
+
 // index returns which instruction starts at a place, or -1.
 func (fn *function) index(at int) int {
 	i, found := slices.BinarySearchFunc(fn.instructions, at, func(in instruction, at int) int { return in.at - at })
@@ -101,7 +114,7 @@ var errInstruction = errors.New("unknown instruction")
 
 func decodeAMD64(code []byte) (instruction, error) {
 	if bytes.HasPrefix(code, []byte{0xf3, 0x0f, 0x1e, 0xfa}) { // ENDBR64, which x86asm lacks
-		return instruction{size: 4}, nil
+		return instruction{size: 4, marker: true}, nil
 	}
 	inst, err := x86asm.Decode(code, 64)
 	if err != nil || inst.Op == 0 {
@@ -109,6 +122,8 @@ func decodeAMD64(code []byte) (instruction, error) {
 	}
 	in := instruction{size: inst.Len}
 	switch to := inst.Args[0].(type) {
+	case x86asm.Reg:
+		in.emulated = inst.Op == x86asm.PUSH
 	case x86asm.Rel:
 		if inst.Op != x86asm.CALL {
 			in.flow, in.target = jumps, inst.Len+int(to)

@@ -22,7 +22,7 @@ import (
 	"github.com/hmeter/hmeter/internal/wire"
 )
 
-//go:generate sh -c "go tool bpf2go -tags linux -target amd64,arm64 -type event -type op -type kind -type token bpf tap.c -- -O2 -Wall -Werror -I/usr/include/$(uname -m)-linux-gnu"
+//go:generate sh -c "go tool bpf2go -tags linux -target amd64,arm64 -type event -type op -type kind -type token -type pace bpf tap.c -- -O2 -Wall -Werror -I/usr/include/$(uname -m)-linux-gnu"
 
 // A Conn is a TLS connection whose hello has not reached the server yet.
 type Conn struct {

@@ -121,6 +121,30 @@ func TestOnlyRegularFilesAreOpened(t *testing.T) {
 	}
 }
 
+func decoded(machine elf.Machine, code string) (*function, error) {
+	size := uint64(len(code))
+	f := &elfFile{
+		ReaderAt: bytes.NewReader([]byte(code)), machine: machine,
+		segments: []elf.Prog64{{Type: uint32(elf.PT_LOAD), Flags: uint32(elf.PF_X), Vaddr: 4096, Filesz: size}},
+	}
+	return f.function(4096, size)
+}
+
+func TestEntry(t *testing.T) {
+	const endbr = "\xf3\x0f\x1e\xfa"
+	for code, want := range map[string]uint64{
+		"\x55\x5d\xc3":                     0, // PUSH
+		endbr + "\x41\x57\x41\x5f\xc3":     4,
+		endbr + "\x48\x89\xf7\xc3":         0, // a MOV, which would be stepped too
+		endbr + "\x55\x5d\x74\xfc\xc3":     0, // a loop that runs the PUSH again
+		endbr + "\x0f\x1f\x44\x00\x00\xc3": 0, // a NOP, which the kernel may turn into a system call
+	} {
+		if got := must(decoded(elf.EM_X86_64, code)).entry(); got != want {
+			t.Errorf("% x: got %d, want %d", code, got, want)
+		}
+	}
+}
+
 func TestFunction(t *testing.T) {
 	for name, test := range map[string]struct {
 		machine elf.Machine
@@ -139,12 +163,7 @@ func TestFunction(t *testing.T) {
 		"arm64 tail call":          {elf.EM_AARCH64, "\xc0\x03\x5f\xd6\xfe\xff\xff\x17", []int{0}, true},
 		"arm64 BR":                 {elf.EM_AARCH64, "\xc0\x03\x5f\xd6\x00\x02\x1f\xd6", []int{0}, true},
 	} {
-		size := uint64(len(test.code))
-		f := &elfFile{
-			ReaderAt: bytes.NewReader([]byte(test.code)), machine: test.machine,
-			segments: []elf.Prog64{{Type: uint32(elf.PT_LOAD), Flags: uint32(elf.PF_X), Vaddr: 4096, Filesz: size}},
-		}
-		fn, err := f.function(4096, size)
+		fn, err := decoded(test.machine, test.code)
 		if (err != nil) != (test.returns == nil) || err == nil && (!slices.Equal(fn.returns, test.returns) || fn.leaves != test.leaves) {
 			t.Errorf("%s: got %+v, %v", name, fn, err)
 		}

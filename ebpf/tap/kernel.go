@@ -11,7 +11,8 @@ import (
 	"github.com/cilium/ebpf"
 	"github.com/cilium/ebpf/features"
 	"github.com/cilium/ebpf/link"
-	"golang.org/x/sys/unix"
+
+	linux "github.com/hmeter/hmeter/internal/kernel"
 )
 
 // kernel is the loaded program, its maps and its ring. Nothing is pinned, so it
@@ -45,13 +46,7 @@ func (k *kernel) Close() error { return errors.Join(k.ring.Close(), k.bpfObjects
 // haveMulti reports whether uprobe_multi links can be used. They come off much
 // faster than perf events, but before Linux 6.10 they miss a process's threads.
 func haveMulti() bool {
-	var name unix.Utsname
-	var major, minor int
-	if unix.Uname(&name) != nil {
-		return false
-	}
-	_, err := fmt.Sscanf(unix.ByteSliceToString(name.Release[:]), "%d.%d", &major, &minor)
-	return err == nil && (major > 6 || major == 6 && minor >= 10) && features.HaveBPFLinkUprobeMulti() == nil
+	return linux.AtLeast(6, 10) && features.HaveBPFLinkUprobeMulti() == nil
 }
 
 // attach probes the sites of a file in one process, in their order. After an

@@ -58,7 +58,7 @@ func sslSites(f *elfFile) ([]site, error) {
 		case fn.leaves || len(fn.returns) == 0:
 			return nil, fmt.Errorf("%s does not end in itself", form.name)
 		}
-		starts = append(starts, site{fn.offset, bpfOpOP_SSL_CALL | form.flags | layout})
+		starts = append(starts, site{fn.entry(), bpfOpOP_SSL_CALL | form.flags | layout})
 		for _, at := range fn.returns {
 			ends = append(ends, site{fn.offset + uint64(at), bpfOpOP_SSL_RETURN})
 		}

@@ -18,9 +18,8 @@ import (
 	"github.com/hmeter/hmeter/internal/wire"
 )
 
-// nap lets a burst of events gather. Waking the reader for each one would be
-// paid for by the process that is tapped.
-const nap = time.Millisecond
+// nap is how long after an event more may come that do not wake the reader.
+const nap = time.Duration(bpfPacePACE_NAP_NS)
 
 // A reader is the goroutine that empties the ring and calls the sinks.
 type reader struct {
@@ -86,21 +85,29 @@ func (r *reader) stop() {
 
 func (r *reader) run() {
 	defer close(r.done)
-	for ring := r.kernel.ring; ; ring.wait() {
+	ring := r.kernel.ring
+	for lastEvent := (time.Time{}); ; {
 		r.mu.Lock()
 		due := r.jobs
 		r.jobs = nil
 		r.mu.Unlock()
-		busy := ring.drain(r.take)
+		looked := time.Now()
+		if ring.drain(r.take) {
+			lastEvent = time.Now()
+		}
 		for _, job := range due {
 			job()
 		}
 		if r.stopped { // only a job sets it
 			return
 		}
-		if busy && ring.empty() {
-			time.Sleep(nap)
+		if looked.Sub(lastEvent) >= nap {
+			ring.wait(1)
+			continue
 		}
+		alarm := time.AfterFunc(nap, ring.interrupt)
+		ring.wait(uint64(bpfPacePACE_BACKLOG))
+		alarm.Stop()
 	}
 }
 

@@ -52,7 +52,8 @@ func (r *ring) Close() error {
 
 func position(page []byte) *atomic.Uint64 { return (*atomic.Uint64)(unsafe.Pointer(&page[0])) }
 
-func (r *ring) empty() bool { return position(r.consumer).Load() == position(r.producer).Load() }
+// backlog returns how many bytes are waiting.
+func (r *ring) backlog() uint64 { return position(r.producer).Load() - position(r.consumer).Load() }
 
 // drain passes on every record that had been begun when it was called, and
 // reports whether there was any. A record is valid during the call.
@@ -75,11 +76,15 @@ func (r *ring) drain(take func(record []byte)) (some bool) {
 	return some
 }
 
-// wait returns when there is a record, or at once if interrupt has been called
-// since the last wait returned.
-func (r *ring) wait() {
+// wait returns when so many bytes are waiting or a probe wakes it, and at once if
+// interrupt has been called since the last wait returned.
+func (r *ring) wait(backlog uint64) {
 	if raw, err := r.file.SyscallConn(); err == nil {
-		_ = raw.Read(func(uintptr) bool { return !r.empty() }) // an error is the interruption
+		_ = raw.Read(func(uintptr) bool { // an error is the interruption
+			enough := r.backlog() >= backlog
+			backlog = 1 // it is asked again only when woken
+			return enough
+		})
 	}
 	_ = r.file.SetReadDeadline(time.Time{}) // openRing has seen that it works
 }

@@ -17,6 +17,11 @@ char LICENSE[] SEC("license") = "Dual MIT/GPL";
 #define RING_SPARE (1 << 20)
 #define MAX_CONNS 16384
 
+// Waking the reader costs the tapped process more than copying an event does. So
+// an answer wakes it only once in a nap, or when this many bytes are waiting. It
+// looks again by itself when the nap is over.
+enum pace { PACE_NAP_NS = 10 * 1000 * 1000, PACE_BACKLOG = 256 << 10 };
+
 // The low half of a cookie is an op and its flags; the high half is the process.
 enum op {
 	OP_SSL_CALL = 1,
@@ -108,11 +113,14 @@ struct {
 	__uint(max_entries, RING_SIZE);
 } events SEC(".maps");
 
+__u64 woken_at;
+
 // These put the types into the object, for bpf2go.
 const struct event *event_type __attribute__((unused));
 const enum op *op_type __attribute__((unused));
 const enum kind *kind_type __attribute__((unused));
 const enum token *token_type __attribute__((unused));
+const enum pace *pace_type __attribute__((unused));
 
 #if defined(__TARGET_ARCH_x86)
 struct pt_regs {
@@ -229,6 +237,20 @@ static __always_inline void describe(struct event *e, struct key *key, struct co
 	};
 }
 
+// submit hands over a reserved event. The clock is read after the reservation, so
+// the reader's look at the end of its nap cannot come too early to find it.
+static __always_inline void submit(struct event *e)
+{
+	__u64 now = bpf_ktime_get_ns();
+	if (e->kind == KIND_SERVER && now - woken_at < PACE_NAP_NS &&
+	    bpf_ringbuf_query(&events, BPF_RB_AVAIL_DATA) < PACE_BACKLOG) {
+		bpf_ringbuf_submit(e, BPF_RB_NO_WAKEUP);
+		return;
+	}
+	woken_at = now;
+	bpf_ringbuf_submit(e, BPF_RB_FORCE_WAKEUP);
+}
+
 // stop ends the reading of a connection for good. What was reported before is
 // therefore always an unbroken start of it.
 static __always_inline void stop(struct key *key, struct conn *c, __u32 kind)
@@ -236,7 +258,7 @@ static __always_inline void stop(struct key *key, struct conn *c, __u32 kind)
 	if (c->state == READING) {
 		struct event e;
 		describe(&e, key, c, kind);
-		bpf_ringbuf_output(&events, &e, sizeof(e), 0);
+		bpf_ringbuf_output(&events, &e, sizeof(e), BPF_RB_FORCE_WAKEUP);
 	}
 	c->state = IGNORED;
 }
@@ -265,7 +287,7 @@ static __always_inline int piece(struct key *key, struct conn *c, __u32 kind, __
 	e->len = len;
 	e->offset = c->offset[kind];
 	c->offset[kind] += len;
-	bpf_ringbuf_submit(e, 0);
+	submit(e);
 	return len;
 }
 

@@ -7,6 +7,7 @@ import (
 	"errors"
 	"fmt"
 	"os"
+	"runtime"
 	"strings"
 	"sync"
 	"testing"
@@ -58,7 +59,7 @@ func TestPerfEventsOfOlderKernels(t *testing.T) {
 func TestOtherGenerationOfOpenSSL(t *testing.T) {
 	inLab(t, func(t *testing.T, r *rig) {
 		exe := t.TempDir() + "/oldssl"
-		r.lab.Sh("cc -O0 -o " + exe + " testdata/oldssl.c")
+		r.lab.Sh("cc -O0 -fcf-protection=" + map[string]string{"amd64": "branch", "arm64": "none"}[runtime.GOARCH] + " -o " + exe + " testdata/oldssl.c")
 		c := r.start(exe)
 		sink := &transcript{}
 		hello := []byte("\x16\x03\x01\x00\x26\x01\x00\x00\x22\x03\x03" + "the thirty-two bytes of a random")

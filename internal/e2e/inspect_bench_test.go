@@ -70,10 +70,9 @@ func BenchmarkRecording(b *testing.B) {
 			}
 			m.Sh("rm /var/lib/hmeter/data/*.db*")
 		}
-		middle := func(values []float64) float64 { return slices.Sorted(slices.Values(values))[rounds/2] }
-		off, on := middle(rates[0]), middle(rates[1])
-		b.ReportMetric(middle(costs[0]), "cpu-ms/call-off")
-		b.ReportMetric(middle(costs[1]), "cpu-ms/call-on")
+		off, on := median(rates[0]), median(rates[1])
+		b.ReportMetric(median(costs[0]), "cpu-ms/call-off")
+		b.ReportMetric(median(costs[1]), "cpu-ms/call-on")
 		b.ReportMetric(off, "calls/s-off")
 		b.ReportMetric(on, "calls/s-on")
 		b.ReportMetric(100*(1-on/off), "%lost")

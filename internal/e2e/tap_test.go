@@ -20,18 +20,22 @@ import (
 //go:embed testdata/tapped.js
 var tappedJS string
 
+// tappedPy takes the same lines as tappedJS, but for the padding.
 const tappedPy = `
 import http.client, ssl, sys
 conn = http.client.HTTPSConnection("api.anthropic.com", context=ssl.create_default_context(cafile="` + lab.RootFile + `"))
-for _ in sys.stdin:
-    conn.request("POST", "/v1/messages", '` + messageBody + `')
-    print("ok" if b"pong" in conn.getresponse().read() else "error", flush=True)
+for line in sys.stdin:
+    if words := line.split():
+        conn.request("POST", "/v1/messages", '` + messageBody + `', {"x-lab": "".join(words[1:])})
+    print("ok" if not words or b"pong" in conn.getresponse().read() else "error", flush=True)
 `
 
 // tappedNode starts a Node that knows the stand-in's root, and not hmeter's.
 func (s shell) tappedNode() *process {
 	return s.with("OWN_ROOTS="+lab.RootFile).start("node", "-e", tappedJS)
 }
+
+func (s shell) tappedPython() *process { return s.start("/usr/bin/python3", "-c", tappedPy) }
 
 // stall begins a call whose answer waits for the gate of that name.
 func (p *process) stall(gate string) {
@@ -86,7 +90,7 @@ func TestTapAttachesToOpenConnections(t *testing.T) {
 		shop := m.repo("shop")
 		golang := shop.start("goclient")
 		golang.ask("http=1")
-		clients := []*process{shop.tappedNode(), shop.start("/usr/bin/python3", "-c", tappedPy), golang}
+		clients := []*process{shop.tappedNode(), shop.tappedPython(), golang}
 		for _, p := range clients {
 			p.ask(messagesURL)
 		}
