@@ -86,7 +86,19 @@ const maxPage = 1000
 
 func (r *Reader) newPager(ctx context.Context, f query.Filter, direction int) (*pager, error) {
 	p := &pager{spans: []period.Period{f.Period}, direction: direction, size: maxPage / 8}
-	if p.names, p.nameArgs = whereNames(f); p.names == "" {
+	p.names, p.nameArgs = whereNames(f)
+	named := p.names != "" || f.Condition.InSums()
+	if f.Condition.Op != query.Unknown {
+		err := r.view(ctx, func(tx *sql.Tx) error {
+			clause, args, err := narrow(tx, f.Condition)
+			p.names, p.nameArgs = p.names+" AND "+clause, append(p.nameArgs, args...)
+			return err
+		})
+		if err != nil {
+			return nil, err
+		}
+	}
+	if !named {
 		return p, nil
 	}
 	// No index covers names, but the sums know in which hours they occur.
@@ -95,7 +107,7 @@ func (r *Reader) newPager(ctx context.Context, f query.Filter, direction int) (*
 		return nil, err
 	}
 	p.spans = nil
-	for _, hour := range hours.Rows {
+	for hour := range hours.Rows.All() {
 		if n := len(p.spans); n == 0 || !p.spans[n-1].Until.Equal(hour.Start) {
 			p.spans = append(p.spans, period.Period{Since: hour.Start})
 		}

@@ -49,12 +49,14 @@ func exportCommand(p *paths.Paths) *cobra.Command {
 			if err != nil {
 				return err
 			}
-			e := trace.Export{Records: store.NewReader(p.DB()).Records(cmd.Context(), where), Recordings: recording.NewReader(*p)}
+			e := trace.Export{Recordings: recording.NewReader(*p)}
 			defer e.Recordings.Close()
 			if e.Filter, err = recording.OpenFilter(*p, args); err != nil {
 				return usageError{err}
 			}
 			defer e.Filter.Close()
+			where.Condition = e.Filter.Condition()
+			e.Records = store.NewReader(p.DB()).Records(cmd.Context(), where)
 			stderr := cmd.ErrOrStderr()
 			if !cmd.Flags().Changed("split") {
 				err = e.Write(cmd.OutOrStdout(), format)

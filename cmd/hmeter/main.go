@@ -48,7 +48,7 @@ type exitCode int
 
 func (c exitCode) Error() string { return fmt.Sprintf("exit status %d", int(c)) }
 
-func newRoot(p *paths.Paths) *cobra.Command {
+func newRoot(p *paths.Paths, commands []func(*paths.Paths) *cobra.Command) *cobra.Command {
 	root := &cobra.Command{
 		Use:           "hmeter",
 		Short:         "Meter what each project spends on LLM APIs",
@@ -84,7 +84,11 @@ func readsRecords(cmd *cobra.Command) bool {
 
 func execute(args []string) int {
 	p := paths.Default()
-	root := newRoot(&p)
+	needed := commands
+	if len(args) > 0 && args[0] == "statusline" { // a prompt waits for it, and making the others takes a tenth of its time
+		needed = append(needed[:0:0], statuslineCommand)
+	}
+	root := newRoot(&p, needed)
 	root.SetArgs(args)
 	// Whatever cobra refuses before a command runs is wrong usage.
 	parsed := false

@@ -66,7 +66,7 @@ func replayCommand(p *paths.Paths) *cobra.Command {
 }
 
 func selectRecorded(cmd *cobra.Command, p paths.Paths, f query.Filter, filter []string) (records []*store.Record, err error) {
-	err = withMatch(cmd, p, filter, func(match report.Match) error {
+	err = withMatch(cmd, p, filter, &f, func(match report.Match) error {
 		records, err = replay.Select(cmd.Context(), p, f, match)
 		return err
 	})

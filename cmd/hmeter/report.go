@@ -36,7 +36,15 @@ func reportCommand(p *paths.Paths) *cobra.Command {
   hmeter report --by session '~model opus & ~cost >0.50'
   hmeter report last-month --project acme --html --markup 15 > acme.html`,
 		RunE: func(cmd *cobra.Command, args []string) error {
-			return withMatch(cmd, *p, f.takePeriod(args), func(match report.Match) error { return f.run(cmd, *p, match) })
+			args = f.takePeriod(args)
+			req, terms, err := f.request(cmd)
+			if err != nil {
+				return err
+			}
+			return withMatch(cmd, *p, args, &req.Filter, func(match report.Match) error {
+				req.Match = match
+				return f.run(cmd, *p, req, terms)
+			})
 		},
 	}
 	flags := cmd.Flags()
@@ -87,12 +95,7 @@ func (f *reportFlags) request(cmd *cobra.Command) (req report.Request, terms rep
 	return req, terms, nil
 }
 
-func (f *reportFlags) run(cmd *cobra.Command, p paths.Paths, match report.Match) error {
-	req, terms, err := f.request(cmd)
-	if err != nil {
-		return err
-	}
-	req.Match = match
+func (f *reportFlags) run(cmd *cobra.Command, p paths.Paths, req report.Request, terms report.Terms) error {
 	var src report.Source = store.NewReader(p.DB())
 	if f.from != "" {
 		db, err := team.Open(cmd.Context(), f.from)
@@ -122,7 +125,7 @@ func (f *reportFlags) run(cmd *cobra.Command, p paths.Paths, match report.Match)
 		return r.WriteTable(out, screen, f.limit)
 	}
 	notes := r.Warnings()
-	if len(r.Rows) == 0 {
+	if r.Rows.Len() == 0 {
 		notes = append(notes, r.Advice())
 	}
 	for _, note := range notes {

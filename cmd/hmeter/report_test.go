@@ -18,7 +18,7 @@ func TestReportFromATeamsDatabase(t *testing.T) {
 	run := func(args ...string) string {
 		t.Helper()
 		var out, notes strings.Builder
-		root := newRoot(new(paths.Default()))
+		root := newRoot(new(paths.Default()), commands)
 		root.SetOut(&out)
 		root.SetErr(&notes)
 		root.SetArgs(append(args, "--data-dir", p.Data, "--config", p.Data+"/config.toml"))

@@ -40,8 +40,9 @@ func retagCommand(p *paths.Paths) *cobra.Command {
 			move.Expression = args
 			var table string
 			var n int64
-			err = withMatch(cmd, *p, args, func(match report.Match) (err error) {
-				table, n, err = ledger.Preview(cmd.Context(), tty.Of(out), store.NewReader(p.DB()), move.Filter, match, &move.To)
+			shown := move.Filter
+			err = withMatch(cmd, *p, args, &shown, func(match report.Match) (err error) {
+				table, n, err = ledger.Preview(cmd.Context(), tty.Of(out), store.NewReader(p.DB()), shown, match, &move.To)
 				return err
 			})
 			switch {

@@ -96,8 +96,9 @@ func checkFrom(cmd *cobra.Command, from string) error {
 	return nil
 }
 
-// withMatch runs do with the filter expression in args; the match is nil if there is none.
-func withMatch(cmd *cobra.Command, p paths.Paths, args []string, do func(report.Match) error) error {
+// withMatch runs do with the filter expression in args, by which it also narrows
+// where. The match is nil if there is none.
+func withMatch(cmd *cobra.Command, p paths.Paths, args []string, where *query.Filter, do func(report.Match) error) error {
 	f, err := recording.OpenFilter(p, args)
 	if err != nil {
 		return usageError{err}
@@ -106,6 +107,7 @@ func withMatch(cmd *cobra.Command, p paths.Paths, args []string, do func(report.
 		return do(nil)
 	}
 	defer f.Close()
+	where.Condition = f.Condition()
 	err = do(f.Match)
 	if note := f.Note(); note != "" {
 		fmt.Fprintln(cmd.ErrOrStderr(), "hmeter:", note)

@@ -36,7 +36,7 @@ func tailCommand(p *paths.Paths) *cobra.Command {
 			if t.Follow = !once; t.Lines < 0 {
 				return usagef("--lines must be a number of calls, or 0 for none")
 			}
-			return withMatch(cmd, *p, args, func(match report.Match) error {
+			return withMatch(cmd, *p, args, &t.Filter, func(match report.Match) error {
 				ctx, stop := signal.NotifyContext(cmd.Context(), os.Interrupt, syscall.SIGTERM)
 				defer stop()
 				r := store.NewReader(p.DB())

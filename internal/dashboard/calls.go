@@ -52,7 +52,7 @@ func (s *snapshot) calls(ctx context.Context, req *request) (*calls, error) {
 	} else if v.InFlight, err = s.inFlight(ctx, req); err != nil {
 		return nil, err
 	}
-	for _, span := range req.spans(hours.Rows, limits) {
+	for _, span := range req.spans(hours.Rows.List(), limits) {
 		for rec, err := range s.db.Latest(ctx, query.Filter{Period: span, Where: req.Where}) {
 			if err != nil {
 				return nil, err

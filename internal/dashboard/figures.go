@@ -5,7 +5,6 @@ import (
 	"context"
 	"encoding/json"
 	"fmt"
-	"slices"
 	"strconv"
 	"time"
 
@@ -90,31 +89,12 @@ type group struct {
 	Total figures `json:"total"`
 }
 
-// rank sums rows by their first key, the greatest by m first. It leaves out
-// groups that only made requests such as a listing of models, which add nothing.
-func rank(rows []*query.Row, m metric) []*group {
-	groups := []*group{}
-	byName := map[string]*group{}
-	for _, row := range rows {
-		g := byName[row.Keys[0]]
-		if g == nil {
-			g = &group{Name: row.Keys[0]}
-			groups, byName[g.Name] = append(groups, g), g
-		}
-		g.Total.Add(&row.Totals)
-	}
-	groups = slices.DeleteFunc(groups, func(g *group) bool {
-		t := &g.Total
+// rank sums rows by their name, the greatest by m first. It leaves out groups
+// that only made requests such as a listing of models, which add nothing.
+func rank(rows query.Rows, m metric) query.Rows {
+	return rows.AcrossTime().Without(func(t *query.Totals) bool {
 		return t.Requests == 0 && t.Errors == 0 && t.Cost() == 0 && t.Tokens == query.Tokens{}
-	})
-	slices.SortFunc(groups, func(a, b *group) int {
-		s, t := &a.Total.Totals, &b.Total.Totals
-		if c := cmp.Or(cmp.Compare(m.sum(t), m.sum(s)), cmp.Compare(t.Cost(), s.Cost()), cmp.Compare(t.Requests, s.Requests)); c != 0 {
-			return c
-		}
-		return cmp.Compare(a.Name, b.Name)
-	})
-	return groups
+	}).Ranked(func(t *query.Totals) query.Rank { return query.Rank{m.sum(t), int64(t.Cost()), t.Requests} })
 }
 
 // A listing is the first groups, and one sum of the others.
@@ -126,14 +106,17 @@ type listing struct {
 	Total  figures   `json:"total"`
 }
 
-func list(by query.Dim, groups []*group, limit int, total *query.Totals) listing {
-	n := min(limit, len(groups))
-	l := listing{By: by, Rows: groups[:n], Others: len(groups) - n, Total: figures{*total}}
+func list(by query.Dim, groups query.Rows, limit int, total *query.Totals) listing {
+	n := min(limit, groups.Len())
+	l := listing{By: by, Rows: []*group{}, Others: groups.Len() - n, Total: figures{*total}}
+	for row := range groups.Slice(0, n).All() {
+		l.Rows = append(l.Rows, &group{row.Keys[0], figures{row.Totals}})
+	}
 	if l.Others > 0 {
 		l.Rest = new(figures)
 	}
-	for _, g := range groups[n:] {
-		l.Rest.Add(&g.Total.Totals)
+	for t := range groups.Slice(n, groups.Len()).Totals() {
+		l.Rest.Add(t)
 	}
 	return l
 }

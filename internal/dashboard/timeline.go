@@ -134,11 +134,11 @@ type bucket struct {
 
 	end   time.Time
 	total query.Totals
-	rows  []*query.Row
+	rows  query.Rows
 }
 
-// buckets sorts rows, which are grouped by f's step, into its steps.
-func (f frame) buckets(rows []*query.Row, now time.Time) []*bucket {
+// buckets sorts rows, which are grouped by f's step and oldest first, into its steps.
+func (f frame) buckets(rows query.Rows, now time.Time) []*bucket {
 	buckets := []*bucket{}
 	byStart := map[int64]*bucket{}
 	at := func(start time.Time) *bucket {
@@ -161,10 +161,12 @@ func (f frame) buckets(rows []*query.Row, now time.Time) []*bucket {
 		}
 		t = b.end
 	}
-	for _, row := range rows {
+	end := 0
+	for row := range rows.All() {
 		b := at(row.Start.In(now.Location()))
 		b.total.Add(&row.Totals)
-		b.rows, b.Unseen = append(b.rows, row), ""
+		end++
+		b.rows, b.Unseen = rows.Slice(end-1-b.rows.Len(), end), ""
 	}
 	slices.SortFunc(buckets, func(a, b *bucket) int { return a.Start.Compare(b.Start) })
 	return buckets
@@ -186,7 +188,7 @@ func (s *snapshot) markOff(ctx context.Context, f frame, buckets []*bucket, now 
 	case c.Off >= p.Until.Sub(p.Since):
 		for _, b := range buckets {
 			p := past(b.Start, b.end)
-			if b.Off = int64(max(p.Until.Sub(p.Since), 0) / time.Second); b.Unseen == "" && b.rows == nil {
+			if b.Off = int64(max(p.Until.Sub(p.Since), 0) / time.Second); b.Unseen == "" && b.rows.Len() == 0 {
 				b.Unseen = "off"
 			}
 		}
@@ -201,7 +203,7 @@ func (s *snapshot) markOff(ctx context.Context, f frame, buckets []*bucket, now 
 }
 
 // timeline returns f's buckets with their figures.
-func (s *snapshot) timeline(ctx context.Context, f frame, rows []*query.Row, m metric, now time.Time) ([]*bucket, error) {
+func (s *snapshot) timeline(ctx context.Context, f frame, rows query.Rows, m metric, now time.Time) ([]*bucket, error) {
 	buckets := f.buckets(rows, now)
 	err := s.markOff(ctx, f, buckets, now)
 	for _, b := range buckets {
@@ -219,23 +221,23 @@ type series struct {
 }
 
 // split gives the first groups a series each, and the rest one together.
-func split(buckets []*bucket, groups []*group, value func(*query.Totals) *json.Number) []series {
-	all := make([]series, min(len(groups), maxSeries+1))
+func split(buckets []*bucket, groups query.Rows, value func(*query.Totals) *json.Number) []series {
+	all := make([]series, min(groups.Len(), maxSeries+1))
 	place := map[string]int{}
-	for i, g := range groups {
-		if place[g.Name] = min(i, maxSeries); i < maxSeries {
-			all[i].Name = &g.Name
-		}
+	for i, g := range groups.Slice(0, min(groups.Len(), maxSeries)).List() {
+		place[g.Keys[0]], all[i].Name = i, &g.Keys[0]
 	}
 	for i := range all {
 		all[i].Values = make([]*json.Number, len(buckets))
 	}
 	for at, b := range buckets {
 		var totals [maxSeries + 1]query.Totals
-		for _, row := range b.rows {
-			if i, ok := place[row.Keys[0]]; ok {
-				totals[i].Add(&row.Totals)
+		for row := range b.rows.All() {
+			i, named := place[row.Keys[0]]
+			if !named {
+				i = maxSeries
 			}
+			totals[i].Add(&row.Totals)
 		}
 		for i := 0; i < len(all) && b.Unseen == ""; i++ {
 			all[i].Values[at] = value(&totals[i])

@@ -9,6 +9,7 @@ import (
 	"slices"
 	"strconv"
 
+	"github.com/hmeter/hmeter/internal/query"
 	"github.com/hmeter/hmeter/internal/wire"
 	"github.com/hmeter/hmeter/store"
 )
@@ -21,8 +22,12 @@ type Traffic interface {
 	Body(wire.Side) []byte
 }
 
-// A Filter reports whether a call matches. It is safe for concurrent use.
-type Filter func(*store.Record, Traffic) bool
+// A Filter is a compiled expression. It is safe for concurrent use.
+type Filter struct {
+	Match func(*store.Record, Traffic) bool
+	// Condition is what a database can test of it.
+	Condition query.Condition
+}
 
 // URL returns a call's URL as far as its record tells it, which is without the query.
 func URL(r *store.Record) string {
@@ -37,21 +42,68 @@ func URL(r *store.Record) string {
 	return scheme + "://" + host + r.Path
 }
 
+// numberOf returns a record's value of a field that is a number, if it is known.
+func numberOf(r *store.Record, field query.Field) (n int64, known bool) {
+	switch {
+	case field == query.StatusField:
+		n = int64(r.Status)
+	case field == query.PIDField:
+		n = int64(r.PID)
+	case field == query.CostField && r.Cost == nil:
+		return 0, false
+	case field == query.CostField:
+		n = int64(*r.Cost)
+	case field == query.FailedField && r.Error != "", field == query.WebSocketField && r.WebSocket:
+		n = 1
+	}
+	return n, true
+}
+
+// between selects the records whose field is from least to most.
+func between(field query.Field, least, most int64) *Filter {
+	return &Filter{func(r *store.Record, _ Traffic) bool {
+		n, known := numberOf(r, field)
+		return known && least <= n && n <= most
+	}, query.Condition{Op: query.Between, Field: field, Min: least, Max: most}}
+}
+
+func not(f *Filter) *Filter {
+	return &Filter{
+		func(r *store.Record, t Traffic) bool { return !f.Match(r, t) },
+		query.Condition{Op: query.Not, Parts: []query.Condition{f.Condition}},
+	}
+}
+
 // flag returns the filter of an operator that takes no argument, or nil.
-func flag(name string) Filter {
+func flag(name string) *Filter {
 	switch name {
 	case "all", "http":
-		return func(*store.Record, Traffic) bool { return true }
+		return &Filter{
+			func(*store.Record, Traffic) bool { return true },
+			query.Condition{Op: query.Text, Field: query.ModelField, Matches: func(string) bool { return true }},
+		}
 	case "e":
-		return func(r *store.Record, _ Traffic) bool { return r.Error != "" }
+		return between(query.FailedField, 1, 1)
 	case "q":
-		return func(r *store.Record, _ Traffic) bool { return r.Status == 0 }
+		return between(query.StatusField, 0, 0)
 	case "s":
-		return func(r *store.Record, _ Traffic) bool { return r.Status != 0 }
+		return not(flag("q"))
 	case "websocket":
-		return func(r *store.Record, _ Traffic) bool { return r.WebSocket }
+		return between(query.WebSocketField, 1, 1)
 	}
 	return nil
+}
+
+// searching returns the filter of an operator that takes a pattern.
+func searching(name string, re *regexp.Regexp) *Filter {
+	in := searchNamed(name)
+	f := &Filter{Match: func(r *store.Record, t Traffic) bool { return in(re, r, t) }}
+	if field, ok := map[string]query.Field{
+		"project": query.ProjectField, "model": query.ModelField, "d": query.HostField, "m": query.MethodField, "dst": query.DstField,
+	}[name]; ok {
+		f.Condition = query.Condition{Op: query.Text, Field: field, Matches: re.MatchString}
+	}
+	return f
 }
 
 // A search looks for a pattern in one part of a call.

@@ -41,7 +41,7 @@ func matches(t *testing.T, text string) (ids string) {
 		t.Fatal(err)
 	}
 	for _, c := range calls {
-		if f(&c.Record, c.traffic) {
+		if f.Match(&c.Record, c.traffic) {
 			ids += c.ID
 		}
 	}
@@ -99,7 +99,7 @@ func FuzzParse(f *testing.F) {
 	}
 	f.Fuzz(func(t *testing.T, text string) {
 		if match, err := Parse(text); err == nil {
-			match(&calls[0].Record, calls[0].traffic)
+			match.Match(&calls[0].Record, calls[0].traffic)
 		} else if !strings.HasSuffix(err.Error(), "^") {
 			t.Errorf("no caret in %v", err)
 		}

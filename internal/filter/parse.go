@@ -3,6 +3,7 @@ package filter
 import (
 	"errors"
 	"fmt"
+	"math"
 	"regexp"
 	"regexp/syntax"
 	"slices"
@@ -11,6 +12,7 @@ import (
 	"unicode/utf8"
 
 	"github.com/hmeter/hmeter/internal/money"
+	"github.com/hmeter/hmeter/internal/query"
 	"github.com/hmeter/hmeter/internal/safetext"
 	"github.com/hmeter/hmeter/store"
 )
@@ -56,7 +58,7 @@ func Join(args []string) string {
 }
 
 // Parse compiles an expression. An empty one matches every call. Its error is a *SyntaxError.
-func Parse(text string) (Filter, error) {
+func Parse(text string) (*Filter, error) {
 	p := &parser{text: text}
 	if len(text) > maxLength {
 		return nil, p.fail(maxLength, "it is longer than %d bytes", maxLength)
@@ -106,38 +108,40 @@ func (p *parser) until(stops string) string {
 	return rest
 }
 
-// series reads operands while more says so. The first whose result is decisive settles the match.
-func series(operand func() (Filter, error), more func() bool, decisive bool) (Filter, error) {
-	var all []Filter
+// series reads operands while more says so, and joins them by op.
+func series(operand func() (*Filter, error), more func() bool, op query.Op) (*Filter, error) {
+	var all []*Filter
+	whole := query.Condition{Op: op}
 	for len(all) == 0 || more() {
 		f, err := operand()
 		if err != nil {
 			return nil, err
 		}
-		all = append(all, f)
+		all, whole.Parts = append(all, f), append(whole.Parts, f.Condition)
 	}
 	if len(all) == 1 {
 		return all[0], nil
 	}
-	return func(r *store.Record, t Traffic) bool {
-		return slices.ContainsFunc(all, func(f Filter) bool { return f(r, t) == decisive }) == decisive
-	}, nil
+	decisive := op == query.AnyOf // the result that settles the match
+	return &Filter{func(r *store.Record, t Traffic) bool {
+		return slices.ContainsFunc(all, func(f *Filter) bool { return f.Match(r, t) == decisive }) == decisive
+	}, whole}, nil
 }
 
 // sequence reads the implied &, which as in mitmproxy binds more loosely than |.
-func (p *parser) sequence() (Filter, error) {
-	return series(p.or, func() bool { return p.peek() != ')' && p.at < len(p.text) }, false)
+func (p *parser) sequence() (*Filter, error) {
+	return series(p.or, func() bool { return p.peek() != ')' && p.at < len(p.text) }, query.AllOf)
 }
 
-func (p *parser) or() (Filter, error) {
-	return series(p.and, func() bool { return p.take('|') }, true)
+func (p *parser) or() (*Filter, error) {
+	return series(p.and, func() bool { return p.take('|') }, query.AnyOf)
 }
 
-func (p *parser) and() (Filter, error) {
-	return series(p.term, func() bool { return p.take('&') }, false)
+func (p *parser) and() (*Filter, error) {
+	return series(p.term, func() bool { return p.take('&') }, query.AllOf)
 }
 
-func (p *parser) term() (Filter, error) {
+func (p *parser) term() (*Filter, error) {
 	next := p.peek()
 	start := p.at
 	if p.depth++; p.depth > maxDepth {
@@ -149,7 +153,10 @@ func (p *parser) term() (Filter, error) {
 		return nil, p.fail(start, "a condition is missing here")
 	case p.take('!'):
 		f, err := p.term()
-		return func(r *store.Record, t Traffic) bool { return !f(r, t) }, err
+		if err != nil {
+			return nil, err
+		}
+		return not(f), nil
 	case p.take('('):
 		f, err := p.sequence()
 		if err == nil && !p.take(')') {
@@ -175,7 +182,7 @@ func (p *parser) term() (Filter, error) {
 	}
 }
 
-func (p *parser) pattern(operator string) (Filter, error) {
+func (p *parser) pattern(operator string) (*Filter, error) {
 	next := p.peek()
 	start := p.at
 	var text string
@@ -194,8 +201,7 @@ func (p *parser) pattern(operator string) (Filter, error) {
 		}
 		return nil, p.fail(start, "%v", err)
 	}
-	in := searchNamed(operator)
-	return func(r *store.Record, t Traffic) bool { return in(re, r, t) }, nil
+	return searching(operator, re), nil
 }
 
 // quoted reads a string in which a backslash escapes only itself and the quote.
@@ -223,26 +229,29 @@ func (p *parser) value() (text string, start int) {
 	return p.until(spaces + "()~&|!"), start
 }
 
-func (p *parser) status() (Filter, error) {
+func (p *parser) status() (*Filter, error) {
 	text, start := p.value()
 	digits, isClass := strings.CutSuffix(strings.ToLower(text), "xx")
-	n, err := strconv.Atoi(digits)
+	n, err := strconv.ParseInt(digits, 10, 64)
 	if err != nil || n < 1 || len(text) != 3 {
 		return nil, p.fail(start, "~c needs a status, such as 200 or 5xx")
 	}
-	return func(r *store.Record, _ Traffic) bool { return r.Status == n || isClass && r.Status/100 == n }, nil
+	if isClass {
+		return between(query.StatusField, 100*n, 100*n+99), nil
+	}
+	return between(query.StatusField, n, n), nil
 }
 
-func (p *parser) pid() (Filter, error) {
+func (p *parser) pid() (*Filter, error) {
 	text, start := p.value()
-	pid, err := strconv.Atoi(text)
+	pid, err := strconv.ParseInt(text, 10, 64)
 	if err != nil || pid < 0 {
 		return nil, p.fail(start, "~pid needs a process id")
 	}
-	return func(r *store.Record, _ Traffic) bool { return r.PID == pid }, nil
+	return between(query.PIDField, pid, pid), nil
 }
 
-func (p *parser) cost() (Filter, error) {
+func (p *parser) cost() (*Filter, error) {
 	below := p.take('<')
 	above := !below && p.take('>')
 	equal := p.take('=')
@@ -254,7 +263,16 @@ func (p *parser) cost() (Filter, error) {
 	if err != nil {
 		return nil, p.fail(start, "~cost needs an amount in dollars, such as >0.25 or <=1")
 	}
-	return func(r *store.Record, _ Traffic) bool {
-		return r.Cost != nil && (below && *r.Cost < amount || above && *r.Cost > amount || equal && *r.Cost == amount)
-	}, nil
+	// No cost comes near the ends of the range, which leave room for a step.
+	n, step := min(max(int64(amount), math.MinInt64+1), math.MaxInt64-1), int64(1)
+	if equal {
+		step = 0
+	}
+	switch {
+	case below:
+		return between(query.CostField, math.MinInt64, n-step), nil
+	case above:
+		return between(query.CostField, n+step, math.MaxInt64), nil
+	}
+	return between(query.CostField, n, n), nil
 }

@@ -106,7 +106,7 @@ func Preview(ctx context.Context, s tty.Screen, src report.Source, f query.Filte
 	add := func(name string, t *query.Totals, style tty.Style) {
 		rows = append(rows, tty.Row{Cells: []string{name, tty.Number(t.Calls), tty.Number(t.Requests), report.Cost(t)}, Style: style, Rule: style == tty.Bold})
 	}
-	for _, row := range results[0].Rows {
+	for row := range results[0].Rows.All() {
 		if except == nil || row.Keys[0] != *except {
 			add(cmp.Or(row.Keys[0], "(none)"), &row.Totals, tty.Plain)
 			total.Add(&row.Totals)

@@ -84,6 +84,9 @@ type Filter struct {
 	period.Period
 	// Where lists, for each dimension that it has, the exact names that pass.
 	Where map[Dim][]string `json:"where,omitempty"`
+	// Condition lets a database skip records that an expression would refuse.
+	// Unless it is [Condition.InSums], the caller must still apply the expression.
+	Condition Condition `json:"-"`
 }
 
 // Match reports whether the filter selects a call.
@@ -93,7 +96,7 @@ func (f Filter) Match(c *Call) bool {
 			return false
 		}
 	}
-	return f.Contains(c.Time)
+	return f.Contains(c.Time) && (!f.Condition.InSums() || f.Condition.holds(c.Names[Project], c.Names[Model]))
 }
 
 // A Query asks for sums.
@@ -104,19 +107,9 @@ type Query struct {
 	Latency bool           // fill in Totals.Latency
 }
 
-// A Row is the sum of one group.
-type Row struct {
-	// Keys has a value for each of Query.By. Times are written as
-	// 2026-11-05T14:00:00+01:00, 2026-11-05, 2026-W45 and 2026-11.
-	Keys []string
-	// Start is when the row's hour, day, week or month begins, if it has one.
-	Start time.Time
-	Totals
-}
-
 // A Result has a row for each group with any call: oldest first, then dearest first.
 type Result struct {
-	Rows  []*Row
+	Rows  Rows
 	Total Totals
 	// UnpricedModels are the models of Total.Unpriced, the most called first.
 	UnpricedModels []string

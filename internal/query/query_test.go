@@ -86,7 +86,7 @@ func TestAnHourThatRepeatsIsTwoRows(t *testing.T) {
 	for _, ago := range []time.Duration{5*time.Hour + time.Minute, 6*time.Hour + time.Minute} {
 		s.AddCall(&Call{Time: noon.Add(-ago)})
 	}
-	rows := s.Result().Rows
+	rows := s.Result().Rows.List()
 	if len(rows) != 2 || rows[0].Keys[0] != "2026-11-01T01:00:00-04:00" || rows[1].Keys[0] != "2026-11-01T01:00:00-05:00" ||
 		!rows[0].Start.Equal(noon.Add(-7*time.Hour)) {
 		t.Errorf("rows = %+v", rows)

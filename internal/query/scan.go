@@ -1,7 +1,10 @@
 package query
 
 import (
+	"bytes"
 	"cmp"
+	"encoding/binary"
+	"maps"
 	"math"
 	"slices"
 	"time"
@@ -15,19 +18,18 @@ type Scan struct {
 	from, to int64 // the whole quarters of the period, to exclusive
 	edges    []period.Period
 
-	named    []Dim             // the dimensions of q.By that are not times
-	filtered []Dim             // the dimensions that q.Where restricts
-	passes   map[string]uint16 // for a name, a bit for each dimension in which it passes
-	calendar calendar
+	named    []Dim              // the dimensions of q.By that are not times
+	filtered []Dim              // the dimensions that q.Where restricts
+	passes   map[string]uint16  // for a name, a bit for each dimension in which it passes
+	verdicts map[[2]uint32]bool // of q.Condition, by the ids of a project and a model; nil if it has none
 
-	ids      map[string]uint32 // numbers the names in groups, from 1
-	names    []string
-	rows     map[group]*Row
+	table    *table
+	key      []byte
 	unpriced map[uint32]int64 // calls, by the id of their model
 
 	// Of the segment being read, indexed like its names.
 	segmentNames  [][]byte
-	segmentIDs    []uint32
+	segmentIDs    []uint32 // plus one, or 0 until needed
 	segmentPasses []uint16
 }
 
@@ -38,9 +40,11 @@ type group [Hour + 1]uint32
 // has the calls at hand can give each to [Scan.AddCall].
 func NewScan(q Query) *Scan {
 	s := &Scan{
-		q: q, from: math.MinInt64 / 2, to: math.MaxInt64 / 2, calendar: newCalendar(q),
-		passes: map[string]uint16{}, ids: map[string]uint32{}, names: []string{""}, rows: map[group]*Row{},
-		unpriced: map[uint32]int64{},
+		q: q, from: math.MinInt64 / 2, to: math.MaxInt64 / 2,
+		passes: map[string]uint16{}, table: newTable(q, new(dictionary)), unpriced: map[uint32]int64{},
+	}
+	if q.Condition.InSums() {
+		s.verdicts = map[[2]uint32]bool{}
 	}
 	for _, d := range q.By {
 		if !d.IsTime() {
@@ -90,12 +94,12 @@ func (s *Scan) AddCall(c *Call) {
 	}
 	var g group
 	for _, d := range s.named {
-		g[d] = s.id([]byte(c.Names[d]))
+		g[d] = s.table.names.number([]byte(c.Names[d]))
 	}
-	g[Hour] = s.calendar.slot(c.Time.Unix())
-	s.row(&g).AddCall(c)
+	g[Hour] = s.table.calendar.slot(c.Time.Unix())
+	s.totals(&g).AddCall(c)
 	if c.class().unpriced() {
-		s.unpriced[s.id([]byte(c.Names[Model]))]++
+		s.unpriced[s.table.names.number([]byte(c.Names[Model]))]++
 	}
 }
 
@@ -115,7 +119,7 @@ func (s *Scan) AddSegment(day int64, data []byte) error {
 		k       entryKey
 		figures sums
 		last    group
-		row     *Row
+		row     *Totals
 	)
 next:
 	for entries.more() {
@@ -132,25 +136,24 @@ next:
 				continue next
 			}
 		}
+		if s.verdicts != nil && !s.admits(s.id(k.names[Project]), s.id(k.names[Model])) {
+			continue
+		}
 		var g group
 		for _, d := range s.named {
-			i := k.names[d]
-			if s.segmentIDs[i] == 0 {
-				s.segmentIDs[i] = s.id(names[i])
-			}
-			g[d] = s.segmentIDs[i]
+			g[d] = s.id(k.names[d])
 		}
 		if slots[k.quarter] == 0 {
-			slots[k.quarter] = s.calendar.slot(quarter * quarterSeconds)
+			slots[k.quarter] = s.table.calendar.slot(quarter * quarterSeconds)
 		}
 		g[Hour] = slots[k.quarter]
 		if row == nil || g != last {
-			row, last = s.row(&g), g
+			row, last = s.totals(&g), g
 		}
 		c.sums(&figures)
 		row.add(k.class, &figures)
 		if k.class.unpriced() {
-			s.unpriced[s.id(names[k.names[Model]])] += figures.calls
+			s.unpriced[s.id(k.names[Model])] += figures.calls
 		}
 		for s.q.Latency && c.more() {
 			if bin := c.below(2 * bins); bin < bins {
@@ -169,61 +172,53 @@ next:
 	return nil
 }
 
-func (s *Scan) id(name []byte) uint32 {
-	id, ok := s.ids[string(name)]
-	if !ok {
-		id = uint32(len(s.names))
-		s.names = append(s.names, string(name))
-		s.ids[s.names[id]] = id
+// id returns the id of the i-th name of the segment being read.
+func (s *Scan) id(i uint32) uint32 {
+	if s.segmentIDs[i] == 0 {
+		s.segmentIDs[i] = 1 + s.table.names.number(s.segmentNames[i])
 	}
-	return id
+	return s.segmentIDs[i] - 1
 }
 
-func (s *Scan) row(g *group) *Row {
-	if row := s.rows[*g]; row != nil {
-		return row
+func (s *Scan) admits(project, model uint32) bool {
+	verdict, known := s.verdicts[[2]uint32{project, model}]
+	if !known {
+		verdict = s.q.Condition.holds(string(s.table.names.get(project)), string(s.table.names.get(model)))
+		s.verdicts[[2]uint32{project, model}] = verdict
 	}
-	slot := &s.calendar.slots[g[Hour]-1]
-	row := &Row{Keys: make([]string, len(s.q.By)), Start: slot.start}
-	for i, d := range s.q.By {
-		if d.IsTime() {
-			row.Keys[i] = slot.labels[d-Hour]
-		} else {
-			row.Keys[i] = s.names[g[d]]
-		}
+	return verdict
+}
+
+// totals returns those of a group, to add to until the next call.
+func (s *Scan) totals(g *group) *Totals {
+	s.key = binary.LittleEndian.AppendUint32(s.key[:0], g[Hour])
+	for _, d := range s.named {
+		s.key = binary.LittleEndian.AppendUint32(s.key, g[d])
 	}
-	if s.q.Latency {
-		row.Latency = new(Latency)
-	}
-	s.rows[*g] = row
-	return row
+	return s.table.at(s.table.keys.number(s.key))
 }
 
 // Result returns the sums of what was added.
 func (s *Scan) Result() *Result {
-	res := &Result{Rows: make([]*Row, 0, len(s.rows))}
+	t, res := s.table, &Result{}
+	t.keys.slots, t.names.slots = nil, nil // sorting can use their memory
 	if s.q.Latency {
 		res.Total.Latency = new(Latency)
 	}
-	for _, row := range s.rows {
-		if row.Calls != 0 { // else its calls were all moved or pruned
-			res.Rows = append(res.Rows, row)
-			res.Total.Add(&row.Totals)
+	res.Rows = t.rows().Without(func(sum *Totals) bool {
+		if sum.Calls != 0 {
+			res.Total.Add(sum)
+		}
+		return sum.Calls == 0 // its calls were all moved or pruned
+	}).ranked(func(group uint32, sum *Totals) Rank {
+		return Rank{-t.slot(group).start.Unix(), int64(sum.Cost()), sum.Requests}
+	})
+	for _, id := range slices.SortedFunc(maps.Keys(s.unpriced), func(a, b uint32) int {
+		return cmp.Or(cmp.Compare(s.unpriced[b], s.unpriced[a]), bytes.Compare(t.names.get(a), t.names.get(b)))
+	}) {
+		if s.unpriced[id] > 0 {
+			res.UnpricedModels = append(res.UnpricedModels, string(t.names.get(id)))
 		}
 	}
-	slices.SortFunc(res.Rows, func(a, b *Row) int {
-		if c := cmp.Or(a.Start.Compare(b.Start), cmp.Compare(b.Cost(), a.Cost()), cmp.Compare(b.Requests, a.Requests)); c != 0 {
-			return c
-		}
-		return slices.Compare(a.Keys, b.Keys)
-	})
-	for id, calls := range s.unpriced {
-		if calls > 0 {
-			res.UnpricedModels = append(res.UnpricedModels, s.names[id])
-		}
-	}
-	slices.SortFunc(res.UnpricedModels, func(a, b string) int {
-		return cmp.Or(cmp.Compare(s.unpriced[s.ids[b]], s.unpriced[s.ids[a]]), cmp.Compare(a, b))
-	})
 	return res
 }

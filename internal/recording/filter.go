@@ -5,6 +5,7 @@ import (
 
 	"github.com/hmeter/hmeter/internal/filter"
 	"github.com/hmeter/hmeter/internal/paths"
+	"github.com/hmeter/hmeter/internal/query"
 	"github.com/hmeter/hmeter/internal/wire"
 	"github.com/hmeter/hmeter/store"
 )
@@ -12,7 +13,7 @@ import (
 // A Filter applies an expression to records, and to their recordings where it asks
 // for those. A nil Filter matches everything. It is not safe for concurrent use.
 type Filter struct {
-	match   filter.Filter
+	match   *filter.Filter
 	traffic traffic
 	blind   int // calls whose headers or bodies were asked for in vain
 }
@@ -36,11 +37,19 @@ func (f *Filter) Match(rec *store.Record) (bool, error) {
 		return true, nil
 	}
 	f.traffic = traffic{reader: f.traffic.reader, record: rec}
-	ok := f.match(rec, &f.traffic)
+	ok := f.match.Match(rec, &f.traffic)
 	if f.traffic.needed && f.traffic.call == nil {
 		f.blind++
 	}
 	return ok && f.traffic.err == nil, f.traffic.err
+}
+
+// Condition returns what a database can test of the expression.
+func (f *Filter) Condition() query.Condition {
+	if f == nil {
+		return query.Condition{}
+	}
+	return f.match.Condition
 }
 
 // Note says how many calls so far could not be searched, or is empty.

@@ -97,17 +97,15 @@ func (r *Report) WriteJSON(w io.Writer) error {
 	buffered := bufio.NewWriterSize(w, 64<<10)
 	out := tty.JSON(buffered)
 	b := []byte("{\n  \"rows\": [")
-	for i, row := range r.Rows {
-		if i > 0 {
-			b = append(b, ',')
-		}
-		b = AppendRow(append(b, "\n    "...), r.By, row.Keys, &row.Totals)
+	before := "\n    "
+	for row := range r.Rows.All() {
+		b, before = AppendRow(append(b, before...), r.By, row.Keys, &row.Totals), ",\n    "
 		if _, err := out.Write(b); err != nil {
 			return err
 		}
 		b = b[:0]
 	}
-	if len(r.Rows) > 0 {
+	if r.Rows.Len() > 0 {
 		b = append(b, "\n  "...)
 	}
 	b = AppendRow(append(b, "],\n  \"total\": "...), nil, nil, &r.Total)
@@ -119,19 +117,22 @@ func (r *Report) WriteJSON(w io.Writer) error {
 
 // WriteCSV writes a header and the rows. It has no total, so that a column can be summed.
 func (r *Report) WriteCSV(w io.Writer) error {
-	out := csv.NewWriter(w)
+	out := csv.NewWriter(bufio.NewWriterSize(w, 64<<10)) // it takes over the buffer
 	var line []string
 	for _, d := range r.By {
 		line = append(line, d.String())
 	}
 	figures(&r.Total, func(name string, _ []byte) { line = append(line, name) })
 	err := out.Write(line)
-	for i := 0; i < len(r.Rows) && err == nil; i++ {
+	for row := range r.Rows.All() {
+		if err != nil {
+			break
+		}
 		line = line[:0]
-		for _, key := range r.Rows[i].Keys {
+		for _, key := range row.Keys {
 			line = append(line, safetext.Cell(key))
 		}
-		figures(&r.Rows[i].Totals, func(_ string, text []byte) { line = append(line, string(text)) })
+		figures(&row.Totals, func(_ string, text []byte) { line = append(line, string(text)) })
 		err = out.Write(line)
 	}
 	out.Flush()

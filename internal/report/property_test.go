@@ -305,7 +305,7 @@ func TestEveryViewAddsUpToTheExportedRecords(t *testing.T) {
 						t.Fatalf("%s of %+v:\n%s", view, req.Query, diff)
 					}
 				}
-				if total := want["total"]; len(r.Rows) > 0 {
+				if total := want["total"]; r.Rows.Len() > 0 {
 					checkTable(t, r, &total, random)
 					checkStatement(t, r, &total)
 				}

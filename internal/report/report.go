@@ -5,7 +5,6 @@ package report
 import (
 	"context"
 	"iter"
-	"slices"
 	"time"
 
 	"github.com/hmeter/hmeter/internal/period"
@@ -22,9 +21,12 @@ type Source interface {
 // A Match selects records by more than a [query.Filter] can. A nil one selects all.
 type Match func(*store.Record) (bool, error)
 
-// Sum answers queries that share one filter. With a match it has to read the
-// records, which it does once for them all.
+// Sum answers queries that share one filter. With a match that the sums cannot
+// answer it has to read the records, which it does once for them all.
 func Sum(ctx context.Context, src Source, match Match, queries ...query.Query) ([]*query.Result, error) {
+	if queries[0].Condition.InSums() {
+		match = nil
+	}
 	scans := make([]*query.Scan, len(queries))
 	for i, q := range queries {
 		scans[i] = query.NewScan(q)
@@ -66,7 +68,7 @@ type Request struct {
 // A Report is sums, and what is known to be missing from them.
 type Report struct {
 	Request
-	Rows  []*query.Row // without the groups that made no model call
+	Rows  query.Rows // without the groups that made no model call
 	Total query.Totals
 	Days  []*query.Row
 
@@ -96,9 +98,9 @@ func Build(ctx context.Context, src Source, req Request) (*Report, error) {
 	if err != nil {
 		return nil, err
 	}
-	r := &Report{Request: req, Rows: slices.DeleteFunc(results[0].Rows, idle), Total: results[0].Total}
+	r := &Report{Request: req, Rows: results[0].Rows.Without(idle), Total: results[0].Total}
 	if req.Daily {
-		r.Days = slices.DeleteFunc(results[1].Rows, idle)
+		r.Days = results[1].Rows.Without(idle).List()
 	}
 	r.UnpricedModels = results[0].UnpricedModels
 	if local, ok := src.(*store.Reader); ok {
@@ -108,7 +110,7 @@ func Build(ctx context.Context, src Source, req Request) (*Report, error) {
 }
 
 // idle reports whether a row adds nothing to the figures that a report shows.
-func idle(row *query.Row) bool {
+func idle(row *query.Totals) bool {
 	return row.Requests == 0 && row.Tokens == query.Tokens{} && row.Billed == 0 && row.Plan == 0 && row.CacheSaved == 0
 }
 

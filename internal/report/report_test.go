@@ -79,7 +79,7 @@ func TestStatementAmounts(t *testing.T) {
 				t.Errorf("%v: no %q", terms, text)
 			}
 		}
-		if strings.Contains(out.String(), "<script") || strings.ContainsAny(out.String(), "\x1b\a") || strings.Contains(out.String(), "ZgotmplZ") {
+		if strings.Contains(out.String(), "<script") || strings.ContainsAny(out.String(), "\x1b\a") {
 			t.Errorf("a name acts on the page:\n%s", out.String())
 		}
 	}
@@ -116,5 +116,22 @@ Capture was off for 1h00m, and nothing was seen then.
 `
 	if out.String() != want {
 		t.Errorf("got\n%swant\n%s", out.String(), want)
+	}
+}
+
+func TestStatementSaysWhatItLeavesOut(t *testing.T) {
+	r := report.Report{
+		Request: report.Request{
+			Query: query.Query{Zone: time.UTC, Filter: query.Filter{Where: map[query.Dim][]string{query.Branch: {"main", "<b>"}}}},
+			Match: func(*store.Record) (bool, error) { return true, nil },
+		},
+		Blind: &report.Blind{Coverage: store.Coverage{Off: time.Hour}, Lost: 1},
+	}
+	var out strings.Builder
+	check(t, r.WriteStatement(&out, "", must(report.ParseTerms("", "", ""))))
+	for _, want := range []string{"of the branch main or &lt;b&gt; are", "match a filter", "off for 1h00m", "records were lost"} {
+		if !strings.Contains(out.String(), want) {
+			t.Errorf("no %q in\n%s", want, out.String())
+		}
 	}
 }

@@ -1,10 +1,10 @@
 package report
 
 import (
-	_ "embed"
+	"cmp"
 	"fmt"
-	"html/template"
 	"io"
+	"iter"
 	"math/big"
 	"strings"
 	"time"
@@ -18,94 +18,95 @@ import (
 	"github.com/hmeter/hmeter/internal/tty"
 )
 
-//go:embed statement.html
-var statementPage string
-
+// A statement is the text of a page for a client.
 type statement struct {
-	Title, Period, Issued   string
-	Heads                   []string
-	Lines                   []statementLine
-	Sum                     statementLine
-	HasPlan                 bool
-	MarkupRate, Markup, Due string
-	Chart                   *chart
-	Notes                   []string
+	title, period, issued   string
+	heads                   []string
+	lines                   iter.Seq2[[]string, statementLine] // with their keys; nil if there are none
+	sum                     statementLine
+	hasPlan                 bool
+	markupRate, markup, due string
+	chart                   *chart
+	notes                   []string
 }
 
-type statementLine struct {
-	Keys                                       []string
-	Calls, Input, Cached, Output, Plan, Amount string
-}
+type statementLine struct{ calls, input, cached, output, plan, amount string }
 
 type chart struct {
-	Unit, First, Last, Peak string
-	Bars                    []chartBar
+	unit, first, last, peak string
+	bars                    []chartBar
 }
 
 type chartBar struct {
-	Label   string
-	Percent float64
+	label   string
+	percent float64
 }
 
 // WriteStatement writes the report as a page for a client, which needs no other
 // file and runs no script. The report must have been built with Daily.
 func (r *Report) WriteStatement(w io.Writer, title string, terms Terms) error {
-	page, err := template.New("").Parse(statementPage)
-	if err != nil {
-		return err
-	}
 	till := terms.till(r.Total.Billed)
 	st := statement{
-		Title: safetext.Line(title), Period: Describe(r.span(), r.Zone), Issued: r.Now.In(r.Zone).Format("2 January 2006"),
-		HasPlan: !planned(&r.Total).none(), Chart: r.chart(till), Notes: r.clientNotes(till),
-	}
-	if st.Title == "" {
-		st.Title = safetext.Line(strings.Join(r.Where[query.Project], ", "))
+		title:  safetext.Line(cmp.Or(title, strings.Join(r.Where[query.Project], ", "))),
+		period: Describe(r.span(), r.Zone), issued: r.Now.In(r.Zone).Format("2 January 2006"),
+		hasPlan: !planned(&r.Total).none(), chart: r.chart(till), notes: r.clientNotes(till),
 	}
 	for _, d := range r.By {
-		st.Heads = append(st.Heads, d.String())
+		st.heads = append(st.heads, d.String())
 	}
-	line := func(t *query.Totals, due, plan *big.Int) statementLine {
-		write := func(a amount, units *big.Int) string {
-			if !a.known() {
-				return "not priced"
-			} else if a.none() {
-				return "–"
-			}
-			return till.format(units)
-		}
-		tokens := func(n int64) string {
-			if t.Requests > 0 && t.Requests == t.States[query.Missing].Requests {
-				return "unknown"
-			}
-			return tty.Number(n)
-		}
-		return statementLine{
-			Calls: tty.Number(t.Requests), Input: tokens(t.Input + t.CacheWrite), Cached: tokens(t.CacheRead), Output: tokens(t.Output),
-			Plan: write(planned(t), plan), Amount: write(billed(t), due),
-		}
-	}
-	var costs, planCosts []money.USD
-	for _, row := range r.Rows {
-		costs, planCosts = append(costs, row.Billed), append(planCosts, row.Plan)
-	}
-	amounts, planAmounts := till.split(costs), till.split(planCosts)
-	for i, row := range r.Rows {
-		l := line(&row.Totals, amounts[i], planAmounts[i])
-		for k := range r.By {
-			l.Keys = append(l.Keys, safetext.Line(r.label(row, k)))
-		}
-		st.Lines = append(st.Lines, l)
+	if r.Rows.Len() > 0 {
+		st.lines = r.statementLines(till)
 	}
 	due, markup := till.units(r.Total.Billed), till.markupOn(r.Total.Billed)
-	st.Sum, st.Due = line(&r.Total, due, till.units(r.Total.Plan)), "not priced"
+	st.sum, st.due = till.line(&r.Total, due, till.units(r.Total.Plan)), "not priced"
 	if billed(&r.Total).known() {
-		st.Due = till.format(new(big.Int).Add(due, markup))
+		st.due = till.format(new(big.Int).Add(due, markup))
 		if terms.markup != 0 {
-			st.MarkupRate, st.Markup = terms.markup.Decimal(), till.format(markup)
+			st.markupRate, st.markup = terms.markup.Decimal(), till.format(markup)
 		}
 	}
-	return page.Execute(w, st)
+	return st.write(w)
+}
+
+func (r *Report) statementLines(t till) iter.Seq2[[]string, statementLine] {
+	costs, planCosts := make([]money.USD, 0, r.Rows.Len()), make([]money.USD, 0, r.Rows.Len())
+	for sum := range r.Rows.Totals() {
+		costs, planCosts = append(costs, sum.Billed), append(planCosts, sum.Plan)
+	}
+	amount, planAmount := t.split(costs), t.split(planCosts)
+	return func(yield func([]string, statementLine) bool) {
+		keys, i := make([]string, len(r.By)), 0
+		for row := range r.Rows.All() {
+			for k := range keys {
+				keys[k] = safetext.Line(r.label(row, k))
+			}
+			if !yield(keys, t.line(&row.Totals, amount(i), planAmount(i))) {
+				return
+			}
+			i++
+		}
+	}
+}
+
+func (t till) line(sum *query.Totals, due, plan *big.Int) statementLine {
+	write := func(a amount, units *big.Int) string {
+		if !a.known() {
+			return "not priced"
+		} else if a.none() {
+			return "–"
+		}
+		return t.format(units)
+	}
+	tokens := func(n int64) string {
+		if sum.Requests > 0 && sum.Requests == sum.States[query.Missing].Requests {
+			return "unknown"
+		}
+		return tty.Number(n)
+	}
+	return statementLine{
+		calls: tty.Number(sum.Requests), input: tokens(sum.Input + sum.CacheWrite), cached: tokens(sum.CacheRead), output: tokens(sum.Output),
+		plan: write(planned(sum), plan), amount: write(billed(sum), due),
+	}
 }
 
 // span closes the open ends of the report's period at its first day and at today.
@@ -145,10 +146,10 @@ func (r *Report) chart(t till) *chart {
 	if peak == 0 || !next(start, 1).Before(span.Until) || next(start, mostBars).Before(span.Until) {
 		return nil
 	}
-	c := &chart{Unit: unit.String(), First: start.Format(layout), Peak: t.format(t.units(peak))}
+	c := &chart{unit: unit.String(), first: start.Format(layout), peak: t.format(t.units(peak))}
 	for at := start; at.Before(span.Until); at = next(at, 1) {
-		c.Last = at.Format(layout)
-		c.Bars = append(c.Bars, chartBar{c.Last + ": " + t.format(t.units(costs[c.Last])), float64(int(1000*float64(costs[c.Last])/float64(peak))) / 10})
+		c.last = at.Format(layout)
+		c.bars = append(c.bars, chartBar{c.last + ": " + t.format(t.units(costs[c.last])), float64(int(1000*float64(costs[c.last])/float64(peak))) / 10})
 	}
 	return c
 }
@@ -162,6 +163,10 @@ func (r *Report) clientNotes(t till) []string {
 			notes = append(notes, fmt.Sprintf(format, args...))
 		}
 	}
+	for d := range query.Hour {
+		add(len(r.Where[d]) > 0, "Only calls of the %s %s are included.", d, safetext.Line(strings.Join(r.Where[d], " or ")))
+	}
+	add(r.Match != nil, "Only calls that match a filter are included.")
 	add(billed(sum).known(), "The metered cost is exactly %s US dollars. Lines are rounded so that they add up to the total.", sum.Billed.Decimal())
 	add(t.currency != currency.USD, "Amounts are converted at 1 USD = %s %s.", t.rate.Decimal(), t.currency)
 	add(sum.CacheSaved > 0, "Prompt caching saved %s.", t.format(t.units(sum.CacheSaved)))
@@ -172,6 +177,8 @@ func (r *Report) clientNotes(t till) []string {
 		t.format(t.units(sum.States[query.Estimated].Cost+sum.States[query.Partial].Cost)))
 	if b := r.Blind; b != nil {
 		add(b.Gaps > 0, "The total leaves out %s that could not be metered.", tty.Count(b.Gaps, "connection"))
+		add(b.Off >= time.Second, "Metering was off for %s of this period, and the total leaves out any calls of that time.", tty.Duration(b.Off))
+		add(b.Lost > 0 || len(b.SetAside) > 0, "Some records were lost to a fault of the disk, so the total may be too low.")
 	}
 	_, offset := r.Now.In(r.Zone).Zone()
 	zone := r.Zone.String()

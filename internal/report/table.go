@@ -47,7 +47,7 @@ func (r *Report) scope() []string {
 // WriteTable writes the report for a terminal. With a limit above zero, the
 // rows beyond it are summed into one: the cheapest, or by time the oldest.
 func (r *Report) WriteTable(w io.Writer, s tty.Screen, limit int) error {
-	if len(r.Rows) == 0 {
+	if r.Rows.Len() == 0 {
 		fmt.Fprintln(w, s.Wrap("", r.Advice()))
 		return r.writeNotes(w, s)
 	}
@@ -107,24 +107,24 @@ func (r *Report) Table(limit int) *tty.Table {
 
 	rows, rest, restName := r.Rows, query.Totals{}, ""
 	byTime := slices.ContainsFunc(r.By, query.Dim.IsTime)
-	if n := len(rows) - limit; limit > 0 && n > 0 {
-		hidden := rows[limit:]
-		if rows, restName = rows[:limit], tty.Number(int64(n))+" more"; byTime {
-			hidden, rows, restName = r.Rows[:n], r.Rows[n:], tty.Number(int64(n))+" earlier"
+	if n := rows.Len() - limit; limit > 0 && n > 0 {
+		hidden := rows.Slice(limit, rows.Len())
+		if rows, restName = rows.Slice(0, limit), tty.Number(int64(n))+" more"; byTime {
+			hidden, rows, restName = r.Rows.Slice(0, n), r.Rows.Slice(n, r.Rows.Len()), tty.Number(int64(n))+" earlier"
 		}
-		for _, row := range hidden {
-			rest.Add(&row.Totals)
+		for sum := range hidden.Totals() {
+			rest.Add(sum)
 		}
 	}
 	dearest := money.USD(1)
-	for _, row := range rows {
-		dearest = max(dearest, row.Cost())
+	for sum := range rows.Totals() {
+		dearest = max(dearest, sum.Cost())
 	}
 	t.Rows = func(yield func(tty.Row) bool) {
 		if restName != "" && byTime && !yield(summary(restName, &rest, tty.Faint)) {
 			return
 		}
-		for _, row := range rows {
+		for row := range rows.All() {
 			for i := range r.By {
 				cells[i] = r.label(row, i)
 			}

@@ -1,6 +1,7 @@
 package report
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"math/big"
@@ -53,6 +54,9 @@ func ParseTerms(markup, code, rate string) (Terms, error) {
 type till struct {
 	Terms
 	places int
+	symbol string
+	// A cost times the first and over the second is in the smallest units that are shown.
+	times, over *big.Int
 }
 
 func (t Terms) till(total money.USD) till {
@@ -60,15 +64,17 @@ func (t Terms) till(total money.USD) till {
 	if total > 0 && total < money.Dollar {
 		places += 2 // or a small statement would be all zeros
 	}
-	return till{t, places}
+	symbol, ok := map[currency.Unit]string{currency.USD: "$", currency.EUR: "€", currency.GBP: "£"}[t.currency]
+	if !ok {
+		symbol = t.currency.String() + "\u00a0"
+	}
+	times, dollar := new(big.Int).Exp(big.NewInt(10), big.NewInt(int64(places)), nil), big.NewInt(int64(money.Dollar))
+	return till{t, places, symbol, times.Mul(times, big.NewInt(int64(t.rate))), dollar.Mul(dollar, dollar)}
 }
-
-func ratio(u money.USD) *big.Rat { return big.NewRat(int64(u), int64(money.Dollar)) }
 
 // exact returns a cost in the smallest units that are shown.
 func (t till) exact(cost money.USD) *big.Rat {
-	r := new(big.Rat).SetInt(new(big.Int).Exp(big.NewInt(10), big.NewInt(int64(t.places)), nil))
-	return r.Mul(r, ratio(cost)).Mul(r, ratio(t.rate))
+	return new(big.Rat).SetFrac(new(big.Int).Mul(big.NewInt(int64(cost)), t.times), t.over)
 }
 
 func round(r *big.Rat) *big.Int {
@@ -80,31 +86,43 @@ func (t till) units(cost money.USD) *big.Int { return round(t.exact(cost)) }
 
 func (t till) markupOn(cost money.USD) *big.Int {
 	r := t.exact(cost)
-	return round(r.Mul(r, ratio(t.markup)).Quo(r, big.NewRat(100, 1)))
+	return round(r.Mul(r, big.NewRat(int64(t.markup), 100*int64(money.Dollar))))
 }
 
-// split rounds costs so that they add up to their rounded sum: all go down,
-// and then those that lost most go up.
-func (t till) split(costs []money.USD) []*big.Int {
-	parts, lost, order := make([]*big.Int, len(costs)), make([]*big.Rat, len(costs)), make([]int, len(costs))
+// split rounds costs so that they add up to their rounded sum: all go down, and
+// then those that lost most go up. What part returns is valid until its next call.
+func (t till) split(costs []money.USD) (part func(i int) *big.Int) {
+	var n, product, units, rest, sum big.Int
+	down := func(cost money.USD) { units.DivMod(product.Mul(n.SetInt64(int64(cost)), t.times), t.over, &rest) }
+	type loss struct {
+		amount uint64
+		of     int
+	}
+	losses := make([]loss, 0, len(costs))
 	var total money.USD
-	sum := new(big.Int)
 	for i, cost := range costs {
-		r := t.exact(cost)
-		parts[i] = new(big.Int).Div(r.Num(), r.Denom())
-		lost[i], order[i] = r.Sub(r, new(big.Rat).SetInt(parts[i])), i
+		if down(cost); rest.Sign() > 0 {
+			losses = append(losses, loss{rest.Rsh(&rest, 3).Uint64(), i}) // it has up to 67 bits
+		}
 		total += cost
-		sum.Add(sum, parts[i])
+		sum.Add(&sum, &units)
 	}
-	slices.SortStableFunc(order, func(a, b int) int { return lost[b].Cmp(lost[a]) })
-	for _, i := range order[:sum.Sub(t.units(total), sum).Int64()] {
-		parts[i].Add(parts[i], big.NewInt(1))
+	slices.SortFunc(losses, func(a, b loss) int { return cmp.Or(cmp.Compare(b.amount, a.amount), a.of-b.of) })
+	up := make([]bool, len(costs))
+	for _, l := range losses[:sum.Sub(t.units(total), &sum).Int64()] {
+		up[l.of] = true
 	}
-	return parts
+	return func(i int) *big.Int {
+		if down(costs[i]); up[i] {
+			units.Add(&units, n.SetInt64(1))
+		}
+		return &units
+	}
 }
 
 func (t till) format(units *big.Int) string {
-	digits := fmt.Sprintf("%0*d", t.places+1, new(big.Int).Abs(units))
+	digits, negative := strings.CutPrefix(units.String(), "-")
+	digits = strings.Repeat("0", max(t.places+1-len(digits), 0)) + digits
 	whole, fraction := digits[:len(digits)-t.places], digits[len(digits)-t.places:]
 	for i := len(whole) - 3; i > 0; i -= 3 {
 		whole = whole[:i] + "," + whole[i:]
@@ -112,12 +130,8 @@ func (t till) format(units *big.Int) string {
 	if fraction != "" {
 		whole += "." + fraction
 	}
-	symbol, ok := map[currency.Unit]string{currency.USD: "$", currency.EUR: "€", currency.GBP: "£"}[t.currency]
-	if !ok {
-		symbol = t.currency.String() + "\u00a0"
+	if negative {
+		return "-" + t.symbol + whole
 	}
-	if units.Sign() < 0 {
-		symbol = "-" + symbol
-	}
-	return symbol + whole
+	return t.symbol + whole
 }

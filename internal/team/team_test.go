@@ -104,7 +104,7 @@ func checkEqual(t *testing.T, db *DB, machines ...*machine) {
 
 func keys(t *testing.T, db *DB, by query.Dim) string {
 	var list []string
-	for _, row := range sums(t, query.Query{By: []query.Dim{by}}, db).Rows {
+	for _, row := range sums(t, query.Query{By: []query.Dim{by}}, db).Rows.List() {
 		list = append(list, fmt.Sprint(row.Keys[0], ":", row.Calls))
 	}
 	slices.Sort(list)

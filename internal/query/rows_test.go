@@ -1,0 +1,79 @@
+package query
+
+import (
+	"cmp"
+	"math/rand/v2"
+	"reflect"
+	"slices"
+	"strconv"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/hmeter/hmeter/internal/money"
+)
+
+func TestEveryFigureIsPacked(t *testing.T) {
+	var totals Totals
+	for _, figure := range totals.figures() {
+		*figure = 1
+	}
+	var walk func(v reflect.Value, path string)
+	walk = func(v reflect.Value, path string) {
+		switch v.Kind() {
+		case reflect.Struct:
+			for field, value := range v.Fields() {
+				walk(value, path+"."+field.Name)
+			}
+		case reflect.Array:
+			for i := range v.Len() {
+				walk(v.Index(i), path)
+			}
+		default:
+			if v.IsZero() && path != ".Latency" {
+				t.Errorf("%s is left out", path)
+			}
+		}
+	}
+	walk(reflect.ValueOf(totals), "")
+}
+
+// Far more groups than stay open come back in random order, and with growing sums.
+func TestManyGroupsSumAndSortLikeAMap(t *testing.T) {
+	random := rand.New(rand.NewPCG(1, 2))
+	s := NewScan(Query{By: []Dim{Session, Day, Model}, Zone: time.UTC, Latency: true})
+	groups, names := map[[3]string]*Totals{}, map[[3]string]*Totals{}
+	for i := range 30 * maxOpen {
+		c := sampleCall(i)
+		c.Time, c.Cost = noon.AddDate(0, 0, random.IntN(2)), new(money.USD(random.Int64N(1<<(i%40))))
+		c.Names[Session], c.Names[Model] = strconv.Itoa(random.IntN(maxOpen)), []string{"", "b"}[random.IntN(2)]
+		if i%9000 == 0 {
+			c.Names[Model] = strings.Repeat("larger than a chunk", 20000)
+		}
+		s.AddCall(c)
+		for day, sums := range map[string]map[[3]string]*Totals{Day.Label(c.Time): groups, "": names} {
+			key := [3]string{c.Names[Session], day, c.Names[Model]}
+			sums[key] = cmp.Or(sums[key], &Totals{Latency: new(Latency)})
+			sums[key].AddCall(c)
+		}
+	}
+	same := func(rows []*Row, want map[[3]string]*Totals, key func([]string) [3]string) {
+		t.Helper()
+		for _, row := range rows {
+			if !reflect.DeepEqual(&row.Totals, want[key(row.Keys)]) {
+				t.Fatalf("%.20q has %+v, want %+v", row.Keys, row.Totals, want[key(row.Keys)])
+			}
+		}
+		if len(rows) != len(want) {
+			t.Errorf("%d rows, want %d", len(rows), len(want))
+		}
+	}
+	rows := s.Result().Rows
+	same(rows.List(), groups, func(keys []string) [3]string { return [3]string(keys) })
+	same(rows.AcrossTime().List(), names, func(keys []string) [3]string { return [3]string{keys[0], "", keys[1]} })
+	if !slices.IsSortedFunc(rows.List(), func(a, b *Row) int {
+		return cmp.Or(a.Start.Compare(b.Start), cmp.Compare(b.Cost(), a.Cost()), cmp.Compare(b.Requests, a.Requests), slices.Compare(a.Keys, b.Keys))
+	}) {
+		t.Error("the rows are out of order")
+	}
+}
