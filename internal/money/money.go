@@ -5,8 +5,8 @@ import (
 	"fmt"
 	"math/big"
 	"regexp"
+	"slices"
 	"strconv"
-	"strings"
 	"sync"
 )
 
@@ -42,37 +42,31 @@ func Parse(s string) (USD, error) {
 // Decimal returns the exact amount without a currency sign, such as "0.0315".
 func (u USD) Decimal() string { return string(u.AppendDecimal(nil)) }
 
-// String rounds for people: "$1,204.50", or "$0.0315" below a dollar. An amount
-// that is not zero never reads as zero.
+// String rounds for people, halves away from zero: "$1,204.50", or "$0.0315" below
+// a dollar. An amount that is not zero never reads as zero.
 func (u USD) String() string {
-	switch {
-	case u < 0 && -u > 0:
-		return "-" + (-u).String()
-	case u > 0 && u < Cent/200:
-		return "<$0.0001"
-	case u > 0 && u < Dollar-Cent/200:
-		return "$" + u.fixed(4)
-	}
-	s := u.fixed(2)
-	for i := len(s) - 6; i > 0; i -= 3 {
-		s = s[:i] + "," + s[i:]
-	}
-	return "$" + s
-}
-
-// fixed rounds an amount to at most nine places, halves away from zero.
-func (u USD) fixed(places int) string {
-	unit := uint64(Dollar)
-	for range places {
-		unit /= 10
-	}
-	sign, units := "", uint64(u)
+	b, units := make([]byte, 0, 32), uint64(u)
 	if u < 0 {
-		sign, units = "-", -units
+		b, units = append(b, '-'), -units
 	}
-	digits := strconv.FormatUint((units+unit/2)/unit, 10)
-	digits = strings.Repeat("0", max(places+1-len(digits), 0)) + digits
-	return sign + digits[:len(digits)-places] + "." + digits[len(digits)-places:]
+	step := uint64(Cent)
+	switch {
+	case units > 0 && units < uint64(Cent/200):
+		return string(append(b, "<$0.0001"...))
+	case units > 0 && units < uint64(Dollar-Cent/200):
+		step /= 100
+	}
+	steps, perDollar := (units+step/2)/step, uint64(Dollar)/step
+	b = append(b, '$')
+	start := len(b)
+	b = strconv.AppendUint(b, steps/perDollar, 10)
+	for i := len(b) - 3; i > start; i -= 3 {
+		b = slices.Insert(b, i, ',')
+	}
+	point := len(b)
+	b = strconv.AppendUint(b, perDollar+steps%perDollar, 10) // the leading 1 keeps the zeros
+	b[point] = '.'
+	return string(b)
 }
 
 // MarshalJSON writes the exact amount as a JSON number.

@@ -4,7 +4,6 @@ import (
 	"bytes"
 	"encoding/binary"
 	"hash/maphash"
-	"math/bits"
 )
 
 // An arena holds byte strings end to end. A report can have hundreds of thousands
@@ -37,35 +36,38 @@ func (a *arena) get(p place) []byte {
 type dictionary struct {
 	text   arena
 	places []place  // by number
-	slots  []uint32 // an open hash table of numbers plus one, at most half full
+	slots  []hashed // an open hash table, at most half full
 }
+
+type hashed struct{ hash, number uint32 } // the hash is odd, or the slot is free
 
 var seed = maphash.MakeSeed()
 
 func (d *dictionary) get(number uint32) []byte { return d.text.get(d.places[number]) }
 
 func (d *dictionary) number(b []byte) uint32 {
-	if 2*len(d.places) >= len(d.slots) {
-		d.slots = make([]uint32, max(2<<bits.Len(uint(len(d.places))), 64))
-		for i := range uint32(len(d.places)) {
-			*d.find(d.get(i)) = i + 1
+	if old := d.slots; 2*len(d.places) >= len(old) {
+		d.slots = make([]hashed, max(2*len(old), 64))
+		for _, h := range old {
+			if h.hash != 0 {
+				*d.find(h.hash, func(uint32) bool { return false }) = h
+			}
 		}
 	}
-	slot := d.find(b)
-	if *slot == 0 {
+	hash := uint32(maphash.Bytes(seed, b)) | 1
+	slot := d.find(hash, func(number uint32) bool { return bytes.Equal(d.get(number), b) })
+	if slot.hash == 0 {
 		p := d.text.add(len(b))
 		copy(d.text.get(p), b)
-		d.places = append(d.places, p)
-		*slot = uint32(len(d.places))
+		*slot, d.places = hashed{hash, uint32(len(d.places))}, append(d.places, p)
 	}
-	return *slot - 1
+	return slot.number
 }
 
-// find returns the slot that holds b, or would.
-func (d *dictionary) find(b []byte) *uint32 {
-	for i := maphash.Bytes(seed, b); ; i++ {
-		slot := &d.slots[i&uint64(len(d.slots)-1)]
-		if *slot == 0 || bytes.Equal(d.get(*slot-1), b) {
+// find returns the slot with that hash whose number is the one, or else a free slot.
+func (d *dictionary) find(hash uint32, isTheOne func(number uint32) bool) *hashed {
+	for i := int(hash >> 1); ; i++ {
+		if slot := &d.slots[i&(len(d.slots)-1)]; slot.hash == 0 || slot.hash == hash && isTheOne(slot.number) {
 			return slot
 		}
 	}

@@ -201,7 +201,6 @@ func (s *Scan) totals(g *group) *Totals {
 // Result returns the sums of what was added.
 func (s *Scan) Result() *Result {
 	t, res := s.table, &Result{}
-	t.keys.slots, t.names.slots = nil, nil // sorting can use their memory
 	if s.q.Latency {
 		res.Total.Latency = new(Latency)
 	}

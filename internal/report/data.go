@@ -5,7 +5,9 @@ import (
 	"encoding/csv"
 	"encoding/json"
 	"io"
+	"slices"
 	"strconv"
+	"strings"
 	"time"
 
 	"github.com/hmeter/hmeter/internal/money"
@@ -62,12 +64,19 @@ func AppendRow(b []byte, by []query.Dim, keys []string, t *query.Totals) []byte 
 		b = append(append(append(append(append(b, '"'), name...), `":`...), text...), ',')
 	}
 	for i, d := range by {
-		key, _ := json.Marshal(keys[i]) // any string can be written
-		put(d.String(), key)
+		b = append(appendString(append(append(append(b, '"'), d.String()...), `":`...), keys[i]), ',')
 	}
 	figures(t, put)
 	b[len(b)-1] = '}'
 	return b
+}
+
+func appendString(b []byte, s string) []byte {
+	if safetext.Plain(s) && !strings.ContainsAny(s, `"\<>&`) {
+		return append(append(append(b, '"'), s...), '"')
+	}
+	quoted, _ := json.Marshal(s) // any string can be written
+	return append(b, quoted...)
 }
 
 // WriteJSON writes the report as one object, with a line for each row.
@@ -124,6 +133,7 @@ func (r *Report) WriteCSV(w io.Writer) error {
 	}
 	figures(&r.Total, func(name string, _ []byte) { line = append(line, name) })
 	err := out.Write(line)
+	var text []byte
 	for row := range r.Rows.All() {
 		if err != nil {
 			break
@@ -132,7 +142,9 @@ func (r *Report) WriteCSV(w io.Writer) error {
 		for _, key := range row.Keys {
 			line = append(line, safetext.Cell(key))
 		}
-		figures(&row.Totals, func(_ string, text []byte) { line = append(line, string(text)) })
+		text = text[:0]
+		figures(&row.Totals, func(_ string, figure []byte) { text = append(append(text, ','), figure...) })
+		line = slices.AppendSeq(line, strings.SplitSeq(string(text[1:]), ",")) // one string serves all the figures
 		err = out.Write(line)
 	}
 	out.Flush()

@@ -75,10 +75,11 @@ func (r *Report) statementLines(t till) iter.Seq2[[]string, statementLine] {
 	}
 	amount, planAmount := t.split(costs), t.split(planCosts)
 	return func(yield func([]string, statementLine) bool) {
-		keys, i := make([]string, len(r.By)), 0
+		keys, label, i := make([]string, len(r.By)), r.labeller(), 0
 		for row := range r.Rows.All() {
-			for k := range keys {
-				keys[k] = safetext.Line(r.label(row, k))
+			label(keys, row)
+			for k, key := range keys {
+				keys[k] = safetext.Line(key)
 			}
 			if !yield(keys, t.line(&row.Totals, amount(i), planAmount(i))) {
 				return

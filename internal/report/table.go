@@ -1,6 +1,7 @@
 package report
 
 import (
+	"cmp"
 	"fmt"
 	"io"
 	"slices"
@@ -13,17 +14,23 @@ import (
 	"github.com/hmeter/hmeter/internal/tty"
 )
 
-// label writes the i-th key of a row for people.
-func (r *Report) label(row *query.Row, i int) string {
-	switch key := row.Keys[i]; {
-	case r.By[i] == query.Hour:
-		return row.Start.Format("2006-01-02 15:04 MST")
-	case r.By[i] == query.Day:
-		return key + row.Start.Format(" Mon")
-	case key == "":
-		return "(none)"
-	default:
-		return key
+// labeller returns a function that fills labels with a row's keys, written for people.
+func (r *Report) labeller() func(labels []string, row *query.Row) {
+	var hour, hourLabel string // many rows in turn have the same
+	return func(labels []string, row *query.Row) {
+		for i, key := range row.Keys {
+			switch r.By[i] {
+			case query.Hour:
+				if key != hour {
+					hour, hourLabel = key, row.Start.Format("2006-01-02 15:04 MST")
+				}
+				labels[i] = hourLabel
+			case query.Day:
+				labels[i] = key + " " + row.Start.Weekday().String()[:3]
+			default:
+				labels[i] = cmp.Or(key, "(none)")
+			}
+		}
 	}
 }
 
@@ -120,14 +127,13 @@ func (r *Report) Table(limit int) *tty.Table {
 	for sum := range rows.Totals() {
 		dearest = max(dearest, sum.Cost())
 	}
+	label := r.labeller()
 	t.Rows = func(yield func(tty.Row) bool) {
 		if restName != "" && byTime && !yield(summary(restName, &rest, tty.Faint)) {
 			return
 		}
 		for row := range rows.All() {
-			for i := range r.By {
-				cells[i] = r.label(row, i)
-			}
+			label(cells, row)
 			if !yield(tty.Row{Cells: figures(&row.Totals), Bar: float64(row.Cost()) / float64(dearest)}) {
 				return
 			}

@@ -121,7 +121,7 @@ func (t till) split(costs []money.USD) (part func(i int) *big.Int) {
 }
 
 func (t till) format(units *big.Int) string {
-	digits, negative := strings.CutPrefix(units.String(), "-")
+	digits, negative := strings.CutPrefix(units.Text(10), "-")
 	digits = strings.Repeat("0", max(t.places+1-len(digits), 0)) + digits
 	whole, fraction := digits[:len(digits)-t.places], digits[len(digits)-t.places:]
 	for i := len(whole) - 3; i > 0; i -= 3 {

@@ -5,6 +5,7 @@ import (
 	"strconv"
 	"strings"
 	"unicode"
+	"unicode/utf8"
 )
 
 // Line spells out control characters, line breaks and direction overrides.
@@ -13,7 +14,21 @@ func Line(s string) string { return escape(s, "") }
 // Block is like Line, but keeps newlines and tabs.
 func Block(s string) string { return escape(s, "\n\t") }
 
+// Plain reports whether s is all printable ASCII, which needs no escaping and
+// takes a column for each byte.
+func Plain(s string) bool {
+	for i := range len(s) {
+		if s[i] < ' ' || s[i] > '~' {
+			return false
+		}
+	}
+	return true
+}
+
 func escape(s, keep string) string {
+	if Plain(s) {
+		return s
+	}
 	acts := func(r rune) bool {
 		return (unicode.IsControl(r) || unicode.In(r, unicode.Bidi_Control, unicode.Zl, unicode.Zp)) &&
 			!strings.ContainsRune(keep, r)
@@ -36,7 +51,7 @@ func escape(s, keep string) string {
 // Cell returns text for a CSV cell that a spreadsheet will not run as a formula.
 func Cell(s string) string {
 	s = Line(s)
-	if t := strings.TrimLeftFunc(s, unicode.IsSpace); t != "" && strings.ContainsRune("=+-@＝＋－＠", []rune(t)[0]) {
+	if first, _ := utf8.DecodeRuneInString(strings.TrimLeftFunc(s, unicode.IsSpace)); strings.ContainsRune("=+-@＝＋－＠", first) {
 		return "'" + s
 	}
 	return s

@@ -2,17 +2,18 @@ package tty
 
 import (
 	"fmt"
+	"slices"
 	"strconv"
 	"time"
 )
 
 // Number writes n with commas: "12,345".
 func Number(n int64) string {
-	s := strconv.FormatInt(n, 10)
-	for i := len(s) - 3; i > 0 && s[i-1] != '-'; i -= 3 {
-		s = s[:i] + "," + s[i:]
+	b := strconv.AppendInt(make([]byte, 0, 32), n, 10)
+	for i := len(b) - 3; i > 0 && b[i-1] != '-'; i -= 3 {
+		b = slices.Insert(b, i, ',')
 	}
-	return s
+	return string(b)
 }
 
 // Count writes n with a noun: "1 call", "1,200 calls".
@@ -28,17 +29,19 @@ func Compact(n int64) string {
 	if n < 10000 {
 		return Number(n)
 	}
-	v, units := float64(n)/1000, "kMBT"
-	for ; v >= 999.5 && len(units) > 1; units = units[1:] {
-		v /= 1000
+	// The three digits are n in steps, and the point has places of them after it.
+	step, places, units := int64(10), 2, "kMBT"
+	rounded := func() int64 { return n/step + n%step/(step/2) }
+	for rounded() > 999 && (places > 0 || len(units) > 1) {
+		if step, places = step*10, places-1; places < 0 {
+			places, units = 2, units[1:]
+		}
 	}
-	places := 0
-	if v < 9.995 {
-		places = 2
-	} else if v < 99.95 {
-		places = 1
+	b := strconv.AppendInt(make([]byte, 0, 16), rounded(), 10)
+	if places > 0 {
+		b = slices.Insert(b, len(b)-places, '.')
 	}
-	return strconv.FormatFloat(v, 'f', places, 64) + units[:1]
+	return string(append(b, units[0]))
 }
 
 // Percent writes a part from 0 to 1. Only none reads as 0%, and only all as 100%.

@@ -2,6 +2,7 @@ package tty
 
 import (
 	"bufio"
+	"bytes"
 	"io"
 	"iter"
 	"strings"
@@ -51,7 +52,10 @@ type layout struct {
 }
 
 // decimals returns the width of an amount from its decimal point on.
-func decimals(cell string) int {
+func (c *Column) decimals(cell string) int {
+	if !c.Point {
+		return -1
+	}
 	if i := strings.LastIndexByte(cell, '.'); i >= 0 {
 		return len(cell) - i
 	}
@@ -60,13 +64,11 @@ func decimals(cell string) int {
 
 // printable returns a cell as it is shown, and its width.
 func printable(cell string) (string, int) {
-	for i := range len(cell) {
-		if cell[i] < ' ' || cell[i] > '~' {
-			cell = safetext.Line(cell)
-			return cell, Width(cell)
-		}
+	if safetext.Plain(cell) {
+		return cell, len(cell)
 	}
-	return cell, len(cell)
+	cell = safetext.Line(cell)
+	return cell, Width(cell)
 }
 
 func (t *Table) measure() layout {
@@ -79,7 +81,7 @@ func (t *Table) measure() layout {
 		for i, cell := range row.Cells {
 			_, width := printable(cell)
 			l.widths[i] = max(l.widths[i], width)
-			if d := decimals(cell); t.Columns[i].Point && d > 0 {
+			if d := t.Columns[i].decimals(cell); d > 0 {
 				l.decimals[i], whole[i] = max(l.decimals[i], d), max(whole[i], width-d)
 			}
 		}
@@ -149,7 +151,7 @@ func (t *Table) fit(width int) layout {
 // Write writes the table to fit the screen.
 func (t *Table) Write(w io.Writer, s Screen) error {
 	l := t.fit(s.Width)
-	out := bufio.NewWriter(w)
+	out := bufio.NewWriterSize(w, 64<<10)
 	var line []byte
 	pad := func(n int) {
 		for range n {
@@ -159,7 +161,7 @@ func (t *Table) Write(w io.Writer, s Screen) error {
 	write := func(row Row) {
 		line = line[:0]
 		for i, cell := range row.Cells {
-			c, width := t.Columns[i], l.widths[i]
+			c, width := &t.Columns[i], l.widths[i]
 			if width == 0 {
 				continue
 			}
@@ -170,7 +172,7 @@ func (t *Table) Write(w io.Writer, s Screen) error {
 				room = width - Width(cell)
 			}
 			after := room
-			if d := decimals(cell); c.Point && d > 0 {
+			if d := c.decimals(cell); d > 0 {
 				after = l.decimals[i] - d
 			} else if c.Right || c.Point {
 				after = 0
@@ -179,11 +181,15 @@ func (t *Table) Write(w io.Writer, s Screen) error {
 			line = append(line, cell...)
 			pad(after + gutter)
 		}
-		text, bar := string(line), Bar(row.Bar, l.bar)
+		bar := Bar(row.Bar, l.bar)
 		if bar == "" {
-			text = strings.TrimRight(text, " ")
+			line = bytes.TrimRight(line, " ")
 		}
-		_, _ = out.WriteString(s.Paint(row.Style, text) + s.Paint(Cyan, bar) + "\n") // Flush returns the error
+		if row.Style != Plain {
+			line = append(line[:0], s.Paint(row.Style, string(line))...)
+		}
+		line = append(append(line, s.Paint(Cyan, bar)...), '\n')
+		_, _ = out.Write(line) // Flush returns the error
 	}
 	head := Row{Style: Faint}
 	for _, c := range t.Columns {

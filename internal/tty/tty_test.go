@@ -61,3 +61,14 @@ func TestATableFitsAnyWidthAndKeepsItsAmounts(t *testing.T) {
 		}
 	}
 }
+
+func TestCompactRoundsAtEveryStep(t *testing.T) {
+	for n, want := range map[int64]string{
+		10000: "10.0k", 99949: "99.9k", 99950: "100k", 999499: "999k", 999500: "1.00M", 9994999: "9.99M", 9995000: "10.0M",
+		1<<63 - 1: "9223372T",
+	} {
+		if got := Compact(n); got != want {
+			t.Errorf("%d is %q, want %q", n, got, want)
+		}
+	}
+}
