@@ -14,6 +14,7 @@ type batch struct {
 	seq       int64
 	lastFetch int64
 	rollup    query.Rollup
+	outline   query.Rollup
 	spend     map[spendKey]spendRow
 	quotas    map[quotaKey]PlanQuota
 }
@@ -148,27 +149,13 @@ func (b *batch) replace(old *Change, rec *Record) error {
 	return err
 }
 
-func (b *batch) putSegment(day int64, data []byte) (err error) {
-	if data != nil {
-		_, err = b.exec("INSERT INTO segments (day, data) VALUES (?, ?)", day, data)
-	}
-	return err
-}
-
 // finish writes what was summed in memory.
 func (b *batch) finish() error {
-	for _, day := range b.rollup.Days() {
-		data, err := b.rollup.Segment(day, func(limit int) (data []byte, err error) {
-			_, err = b.find(&data, `DELETE FROM segments
-				WHERE segment = (SELECT max(segment) FROM segments WHERE day = ?) AND length(data) <= ? RETURNING data`, day, limit)
-			return data, err
-		})
-		if err == nil {
-			err = b.putSegment(day, data)
-		}
-		if err != nil {
-			return err
-		}
+	if err := b.writeRollup(segments, &b.rollup); err != nil {
+		return err
+	}
+	if err := b.writeRollup(outlines, &b.outline); err != nil {
+		return err
 	}
 	if err := b.writeSpend(); err != nil {
 		return err

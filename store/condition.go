@@ -78,7 +78,7 @@ func (n *narrowing) valuesOf(f query.Field) []string {
 			err := rows.Scan(&value)
 			n.values[f] = append(n.values[f], value)
 			return err
-		}, "SELECT DISTINCT "+fieldColumns[f]+" FROM contexts")
+		}, "SELECT DISTINCT "+fieldColumns[f]+" FROM contexts WHERE project IS NOT NULL") // but for the fences
 	}
 	return n.values[f]
 }

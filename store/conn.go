@@ -7,6 +7,7 @@ import (
 	"os"
 	"time"
 
+	"github.com/hmeter/hmeter/internal/query"
 	"github.com/hmeter/hmeter/internal/sqlite"
 )
 
@@ -98,7 +99,7 @@ func (c *conn) write(do func(*batch) error) error {
 
 func (c *conn) transact(do func(*batch) error) error {
 	err := transact(c.db, func(tx *sql.Tx) error {
-		b := &batch{statements: statements{tx: tx}, contexts: c.contexts}
+		b := &batch{statements: statements{tx: tx}, contexts: c.contexts, outline: query.Rollup{Outline: true}}
 		var version int64
 		if err := tx.QueryRow("PRAGMA data_version").Scan(&version); err != nil {
 			return err

@@ -47,8 +47,11 @@ func (w *Writer) Check(ctx context.Context) error {
 		}
 		return err
 	})
-	if err == nil {
-		_, err = query.Sum(ctx, w, query.Query{Latency: true})
+	// The first reads the outlines, and the second the segments.
+	for _, where := range []map[query.Dim][]string{nil, {query.Run: {""}}} {
+		if err == nil {
+			_, err = query.Sum(ctx, w, query.Query{Filter: query.Filter{Where: where}, Latency: true})
+		}
 	}
 	if !damaged(err) {
 		return err

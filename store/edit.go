@@ -5,7 +5,6 @@ import (
 	"database/sql"
 	"errors"
 	"slices"
-	"time"
 
 	"github.com/hmeter/hmeter/internal/query"
 )
@@ -89,48 +88,13 @@ func (w *Writer) rewrite(ctx context.Context, f query.Filter, do func(*batch, *C
 	}
 	for day := range days {
 		if err == nil {
-			err = w.write(func(b *batch) error { return b.compact(day) })
+			err = w.write(func(b *batch) error { return errors.Join(b.compact(segments, day), b.compact(outlines, day)) })
 		}
 	}
 	if err == nil && count > 0 {
 		err = w.dropContexts(ctx)
 	}
 	return count, err
-}
-
-// maxCompacted bounds the segments that are merged in memory. A day with more
-// keeps its corrections apart, which costs time but no exactness.
-const maxCompacted = 2 << 20
-
-// compact clears a day's segments of the calls that were taken back.
-func (b *batch) compact(day int64) error {
-	const dayMicros = int64(24 * time.Hour / time.Microsecond)
-	hasRecords, err := b.find(new(int64), "SELECT 1 FROM records WHERE time >= ? AND time < ? LIMIT 1", day*dayMicros, (day+1)*dayMicros)
-	if err != nil {
-		return err
-	}
-	var merged []byte
-	if hasRecords {
-		var size int64
-		if _, err := b.find(&size, "SELECT coalesce(sum(length(data)), 0) FROM segments WHERE day = ?", day); err != nil || size > maxCompacted {
-			return err
-		}
-		var segments [][]byte
-		err := each(b.tx, func(rows *sql.Rows) error {
-			segments = append(segments, nil)
-			return rows.Scan(&segments[len(segments)-1])
-		}, "SELECT data FROM segments WHERE day = ?", day)
-		if err == nil {
-			merged, err = query.Merge(segments)
-		}
-		if err != nil {
-			return err
-		}
-	}
-	if _, err := b.exec("DELETE FROM segments WHERE day = ?", day); err != nil {
-		return err
-	}
-	return b.putSegment(day, merged)
 }
 
 // dropContexts deletes the contexts that no record has. Finding them reads

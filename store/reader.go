@@ -70,8 +70,6 @@ func (r *Reader) viewOnce(read func(*sql.Tx) error) error {
 				return err
 			case version == 0:
 				return errNoSchema
-			case version < len(migrations):
-				return errors.New("it is of an older hmeter; run `sudo hmeter up` to upgrade it")
 			}
 			return read(tx)
 		})
@@ -104,15 +102,23 @@ func (r *Reader) explain(err error) error {
 // Scan makes the reader a [query.Source].
 func (r *Reader) Scan(ctx context.Context, s *query.Scan) error {
 	return r.view(ctx, func(tx *sql.Tx) error {
+		version, err := schemaVersion(tx)
+		if err != nil {
+			return err
+		}
+		table, addSums := segments, s.AddSegment
+		if version >= outlinedVersion && s.TakesOutlines() {
+			table, addSums = outlines, s.AddOutline
+		}
 		first, last := s.Days()
 		var day int64
 		var data sql.RawBytes
-		err := each(tx, func(rows *sql.Rows) error {
+		err = each(tx, func(rows *sql.Rows) error {
 			if err := errors.Join(ctx.Err(), rows.Scan(&day, &data)); err != nil {
 				return err
 			}
-			return s.AddSegment(day, data)
-		}, "SELECT day, data FROM segments WHERE day BETWEEN ? AND ?", first, last)
+			return addSums(day, data)
+		}, "SELECT day, data FROM "+table+" WHERE day BETWEEN ? AND ?", first, last)
 		if err != nil {
 			return err
 		}

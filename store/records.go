@@ -87,7 +87,7 @@ const maxPage = 1000
 func (r *Reader) newPager(ctx context.Context, f query.Filter, direction int) (*pager, error) {
 	p := &pager{spans: []period.Period{f.Period}, direction: direction, size: maxPage / 8}
 	p.names, p.nameArgs = whereNames(f)
-	named := p.names != "" || f.Condition.InSums()
+	named := p.names != "" || f.Condition.Summed()
 	if f.Condition.Op != query.Unknown {
 		err := r.view(ctx, func(tx *sql.Tx) error {
 			clause, args, err := narrow(tx, f.Condition)
@@ -103,7 +103,9 @@ func (r *Reader) newPager(ctx context.Context, f query.Filter, direction int) (*
 	}
 	// No index covers names, but the sums know in which hours they occur.
 	hours, err := query.Sum(ctx, r, query.Query{Filter: f, By: []query.Dim{query.Hour}, Zone: time.UTC})
-	if err != nil {
+	if errors.Is(err, query.ErrNeedsCalls) {
+		return p, nil
+	} else if err != nil {
 		return nil, err
 	}
 	p.spans = nil

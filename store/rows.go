@@ -22,6 +22,7 @@ func (r *Record) Call() query.Call {
 			query.Machine: r.Machine,
 		},
 		State: r.state(), Plan: r.Billing == Plan, Error: r.Status >= 400 || r.Error != "",
+		Traits: query.Traits{Host: r.Host, Method: r.Method, Status: r.Status, Failed: r.Error != "", WebSocket: r.WebSocket},
 		Tokens: query.Tokens(r.Tokens), Cost: r.Cost, CacheSaved: r.CacheSaved,
 		FirstByteMS: r.FirstByteMS, DurationMS: r.DurationMS,
 	}

@@ -69,7 +69,13 @@ CREATE TABLE quotas (
 );
 
 CREATE TABLE settings (key TEXT PRIMARY KEY, value TEXT NOT NULL);
+`, `
+CREATE TABLE outlines (segment INTEGER PRIMARY KEY, day INTEGER NOT NULL, data BLOB NOT NULL);
+CREATE INDEX outlines_day ON outlines (day);
 `}
+
+// outlinedVersion is the first that has outlines. A reader can do without them.
+const outlinedVersion = 2
 
 // ErrNewerSchema says that a later version of hmeter wrote the database.
 var ErrNewerSchema = errors.New("a newer hmeter wrote it")
@@ -90,6 +96,9 @@ func migrate(db *sql.DB) error {
 		version, err := schemaVersion(tx)
 		for ; err == nil && version < len(migrations); version++ {
 			_, err = tx.Exec(fmt.Sprintf("%s; PRAGMA user_version = %d", migrations[version], version+1))
+			if err == nil && version+1 == outlinedVersion {
+				err = fillOutlines(tx)
+			}
 		}
 		return err
 	})

@@ -30,8 +30,10 @@ func (b *batch) count(rec *Record, times int64) {
 	call.Names[query.Machine] = "" // it is not stored here, so it could not be taken back
 	if times > 0 {
 		b.rollup.Add(&call)
+		b.outline.Add(&call)
 	} else {
 		b.rollup.Remove(&call)
+		b.outline.Remove(&call)
 	}
 	if b.spend == nil {
 		b.spend = map[spendKey]spendRow{}

@@ -377,7 +377,8 @@ func TestPruneFreesTheDiskAndForgetsNames(t *testing.T) {
 	must(w.Prune(t.Context(), query.Filter{Where: map[query.Dim][]string{query.Project: {"acme-shop"}}}))
 	var left int
 	check(t, rawSQL(t, path).QueryRow(`SELECT (SELECT count(*) FROM contexts WHERE project = 'acme-shop') +
-		(SELECT count(*) FROM segments WHERE instr(data, CAST('acme-shop' AS BLOB)))`).Scan(&left))
+		(SELECT count(*) FROM segments WHERE instr(data, CAST('acme-shop' AS BLOB))) +
+		(SELECT count(*) FROM outlines WHERE instr(data, CAST('acme-shop' AS BLOB)))`).Scan(&left))
 	must(w.Prune(t.Context(), query.Filter{Period: period.Period{Until: now.Add(-time.Hour)}}))
 	if after := must(os.Stat(path)).Size(); left != 0 || after > before/4 || total(t, w.Reader).Calls == 0 {
 		t.Errorf("%d rows name the project, and the file went from %d to %d bytes", left, before, after)

@@ -100,15 +100,17 @@ func BenchmarkCommand(b *testing.B) {
 	const all = "hour,project,model,provider,program,user,branch,session,key,run"
 	newBench(b).commands(b,
 		"statusline --project acme-shop", "report", "report 7d --by project,model", "report --by day --tz Asia/Kathmandu",
-		"report --by branch --project acme-shop", "report last-month --html", "report ~model opus|sonnet !~project acme",
+		"report --by branch --project acme-shop", "report last-month --html", "report ~model opus|sonnet ~d anthropic ~c 200",
 		"report --by hour,project,model --csv", "report --by session", "report --by session --json", "report --by session --html",
 		"report --by "+all, "report --by "+all+" --csv", "report --by "+all+" --json", "report --by "+all+" --html",
 		"tail --no-follow --project evals", "top")
 }
 
 // BenchmarkSearch times reports whose filter has to look at single calls: one
-// that few match, and one that most do.
-func BenchmarkSearch(b *testing.B) { newBench(b).commands(b, "report ~c 5xx", "report ~d anthropic") }
+// that SQLite tests, and one for which every record is read.
+func BenchmarkSearch(b *testing.B) {
+	newBench(b).commands(b, "report ~cost >0.15", "report ~u messages")
+}
 
 // BenchmarkView times each view of a new dashboard, whose requests it makes at
 // once as the page does.

@@ -3,6 +3,7 @@ package main
 import (
 	"fmt"
 	"slices"
+	"strings"
 
 	"github.com/spf13/cobra"
 
@@ -43,7 +44,7 @@ func reportCommand(p *paths.Paths) *cobra.Command {
 			}
 			return withMatch(cmd, *p, args, &req.Filter, func(match report.Match) error {
 				req.Match = match
-				return f.run(cmd, *p, req, terms)
+				return f.run(cmd, *p, req, terms, args)
 			})
 		},
 	}
@@ -95,7 +96,7 @@ func (f *reportFlags) request(cmd *cobra.Command) (req report.Request, terms rep
 	return req, terms, nil
 }
 
-func (f *reportFlags) run(cmd *cobra.Command, p paths.Paths, req report.Request, terms report.Terms) error {
+func (f *reportFlags) run(cmd *cobra.Command, p paths.Paths, req report.Request, terms report.Terms, expression []string) error {
 	var src report.Source = store.NewReader(p.DB())
 	if f.from != "" {
 		db, err := team.Open(cmd.Context(), f.from)
@@ -108,6 +109,9 @@ func (f *reportFlags) run(cmd *cobra.Command, p paths.Paths, req report.Request,
 	r, err := report.Build(cmd.Context(), src, req)
 	if err != nil {
 		return err
+	}
+	if r.Total.Calls == 0 && len(expression) == 1 && !strings.Contains(expression[0], "~") {
+		fmt.Fprintf(cmd.ErrOrStderr(), "hmeter: %.40q was taken as a pattern for the URL; for a project, use --project\n", expression[0])
 	}
 	out := cmd.OutOrStdout()
 	switch {

@@ -28,7 +28,7 @@ func TestReportFromATeamsDatabase(t *testing.T) {
 		return out.String()
 	}
 	run("sync", "--to", url, "--machine", "laptop")
-	for _, args := range [][]string{{"--by", "week,model"}, {"--by", "user", "~model opus"}} {
+	for _, args := range [][]string{{"--by", "week,model"}, {"--by", "user", "~model opus"}, {"~d openai ~c 200"}, {"~cost >0.02"}} {
 		args = append([]string{"report", "--csv", "--tz", "Asia/Kathmandu"}, args...)
 		if local, team := run(args...), run(slices.Concat(args, []string{"--from", url})...); local != team {
 			t.Errorf("the machine reports\n%s\nand the team\n%s", local, team)

@@ -103,7 +103,25 @@ func describe(err error) error {
 	}
 	if bad, ok := errors.AsType[*toml.DecodeError](err); ok {
 		line, _ := bad.Position()
+		if _, goType, ok := strings.Cut(bad.Error(), " of type "); ok && len(bad.Key()) > 0 {
+			return fmt.Errorf("line %d: %s must be %s", line, strings.Join(bad.Key(), "."), kindOf(goType))
+		}
 		return fmt.Errorf("line %d: %s", line, strings.TrimPrefix(bad.Error(), "toml: "))
 	}
 	return err
+}
+
+// kindOf says in TOML's words what a Go type takes.
+func kindOf(goType string) string {
+	switch goType = strings.TrimPrefix(goType, "*"); {
+	case goType == "bool":
+		return "true or false"
+	case goType == "string":
+		return "text in quotes"
+	case strings.HasPrefix(goType, "[]"):
+		return "a list"
+	case strings.Contains(goType, "int"), strings.HasPrefix(goType, "float"):
+		return "a number"
+	}
+	return "of another kind; see docs/configuration.md"
 }

@@ -9,14 +9,19 @@ import (
 	"time"
 
 	"github.com/hmeter/hmeter/internal/query"
+	"github.com/hmeter/hmeter/internal/report"
 	"github.com/hmeter/hmeter/internal/storetest"
+	"github.com/hmeter/hmeter/store"
 )
 
-// The database can test all but the last three.
-var terms = []string{
-	"~project acme|bot", "~model sonnet", "~model ^$", "~all", "~d openai", "~m GET", "~dst :443", "~d nowhere", "~c 5xx", "~c 200",
-	"~e", "~q", "~s", "~websocket", "~cost >0.03", "~cost <=0", "~cost =0", "~pid 7", "~u messages", "~src 192", "~hq codex",
-}
+// The sums answer the first terms, and the database can test the next.
+var (
+	summed = []string{
+		"~project acme|bot", "~model sonnet", "~model ^$", "~all", "~d openai", "~m GET", "~d nowhere", "~c 5xx", "~c 200", "~e", "~q", "~s", "~websocket",
+	}
+	tested = append([]string{"~dst :443", "~cost >0.03", "~cost <=0", "~cost =0", "~pid 7"}, summed...)
+	terms  = append([]string{"~u messages", "~src 192", "~hq codex"}, tested...)
+)
 
 func randomExpression(random *rand.Rand, terms []string, depth int) string {
 	part := func() string { return randomExpression(random, terms, depth-1) }
@@ -40,6 +45,9 @@ func TestTheDatabaseSkipsOnlyWhatDoesNotMatch(t *testing.T) {
 		r.Dst = "198.51.100.7:" + strconv.Itoa(443+i%3)
 	}
 	db := storetest.New(t, records...)
+	if _, err := db.Update(t.Context(), query.Filter{}, func(r *store.Record) bool { return r.Status == 0 }); err != nil {
+		t.Fatal(err)
+	}
 	check := func(text string, exact bool) {
 		f, err := Parse(text)
 		if err != nil {
@@ -65,18 +73,19 @@ func TestTheDatabaseSkipsOnlyWhatDoesNotMatch(t *testing.T) {
 		if !slices.Equal(got, want) {
 			t.Errorf("%.80s selects %d records, want %d", text, len(got), len(want))
 		}
-		if !f.Condition.InSums() {
-			return
-		}
-		if sums, err := query.Sum(t.Context(), db, query.Query{Filter: where}); err != nil || sums.Total.Calls != int64(len(want)) {
-			t.Errorf("%.80s sums %+v (%v), want %d calls", text, sums, err, len(want))
+		match := func(r *store.Record) (bool, error) { return f.Match(r, traffic{}), nil }
+		for _, by := range []query.Dim{query.Project, query.Session} {
+			sums, err := report.Sum(t.Context(), db, match, query.Query{Filter: where, By: []query.Dim{by}})
+			if err != nil || sums[0].Total.Calls != int64(len(want)) {
+				t.Errorf("%.80s by %s sums %+v (%v), want %d calls", text, by, sums, err, len(want))
+			}
 		}
 	}
 	random := rand.New(rand.NewPCG(1, 2))
-	for range 100 {
+	for range 60 {
 		check(randomExpression(random, terms, 3), false)
-		check(randomExpression(random, terms[:len(terms)-3], 3), true)
-		check(randomExpression(random, terms[:4], 3), true)
+		check(randomExpression(random, tested, 3), true)
+		check(randomExpression(random, summed, 3), true)
 	}
 	// The longest and deepest expressions stay within SQLite's limits.
 	check(strings.Repeat("~s", maxLength/2), true)
@@ -86,10 +95,18 @@ func TestTheDatabaseSkipsOnlyWhatDoesNotMatch(t *testing.T) {
 	check(strings.Repeat("(~e ~e|~q&", maxDepth-1)+"~s"+strings.Repeat(")", maxDepth-1), true)
 }
 
-func TestOnlyProjectsAndModelsAreInTheSums(t *testing.T) {
-	for text, want := range map[string]bool{"": true, "!(~project a | ~model b)": true, "~project a ~d b": false, "~model a | b": false} {
-		if f, err := Parse(text); err != nil || f.Condition.InSums() != want {
-			t.Errorf("%q: want %t (%v)", text, want, err)
+func TestSummedTermsReadNoRecord(t *testing.T) {
+	db := storetest.New(t, slices.Collect(storetest.Records(storetest.Options{N: 20, Until: time.Unix(1.8e9, 0)}))...)
+	for _, text := range terms {
+		f, err := Parse(text)
+		if err != nil {
+			t.Fatal(err)
+		}
+		read := false
+		_, err = report.Sum(t.Context(), db, func(*store.Record) (bool, error) { read = true; return true, nil },
+			query.Query{Filter: query.Filter{Condition: query.Condition{Op: query.AnyOf, Parts: []query.Condition{f.Condition, not(f).Condition}}}})
+		if err != nil || read == slices.Contains(summed, text) {
+			t.Errorf("%s: read records: %t (%v)", text, read, err)
 		}
 	}
 }

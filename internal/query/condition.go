@@ -42,32 +42,44 @@ const (
 	WebSocketField // 1 or 0
 )
 
-// InSums reports whether c tests only what segments hold, so that a [Scan]
-// applies it in full.
-func (c Condition) InSums() bool {
-	switch c.Op {
-	case AllOf, AnyOf, Not:
-		return !slices.ContainsFunc(c.Parts, func(part Condition) bool { return !part.InSums() })
-	case Text:
-		return c.Field == ProjectField || c.Field == ModelField
-	}
-	return false
+// Summed reports whether c tests only the names and [Traits] of a call. A [Scan]
+// then applies it in full, or fails with [ErrNeedsCalls].
+func (c Condition) Summed() bool {
+	return !c.has(func(test Condition) bool {
+		return test.Op == Unknown || test.Field == DstField || test.Field == PIDField || test.Field == CostField
+	})
 }
 
-// holds evaluates a condition that is [Condition.InSums].
-func (c Condition) holds(project, model string) bool {
+// has reports whether any of the tests that c is made of is of a kind.
+func (c Condition) has(kind func(test Condition) bool) bool {
+	if len(c.Parts) == 0 {
+		return kind(c)
+	}
+	return slices.ContainsFunc(c.Parts, func(part Condition) bool { return part.has(kind) })
+}
+
+// holds evaluates a condition that is [Condition.Summed].
+func (c Condition) holds(call *Call) bool {
 	anyPart := func(is bool) bool {
-		return slices.ContainsFunc(c.Parts, func(part Condition) bool { return part.holds(project, model) == is })
+		return slices.ContainsFunc(c.Parts, func(part Condition) bool { return part.holds(call) == is })
 	}
-	switch {
-	case c.Op == AllOf:
+	switch c.Op {
+	case AllOf:
 		return !anyPart(false)
-	case c.Op == AnyOf:
+	case AnyOf:
 		return anyPart(true)
-	case c.Op == Not:
+	case Not:
 		return anyPart(false)
-	case c.Field == ProjectField:
-		return c.Matches(project)
+	case Text:
+		return c.Matches([...]string{
+			ProjectField: call.Names[Project], ModelField: call.Names[Model], HostField: call.Host, MethodField: call.Method,
+		}[c.Field])
 	}
-	return c.Matches(model)
+	var n int64
+	if c.Field == StatusField {
+		n = int64(call.Status)
+	} else if c.Field == FailedField && call.Failed || c.Field == WebSocketField && call.WebSocket {
+		n = 1
+	}
+	return c.Min <= n && n <= c.Max
 }

@@ -85,7 +85,7 @@ type Filter struct {
 	// Where lists, for each dimension that it has, the exact names that pass.
 	Where map[Dim][]string `json:"where,omitempty"`
 	// Condition lets a database skip records that an expression would refuse.
-	// Unless it is [Condition.InSums], the caller must still apply the expression.
+	// Unless it is [Condition.Summed], the caller must still apply the expression.
 	Condition Condition `json:"-"`
 }
 
@@ -96,7 +96,7 @@ func (f Filter) Match(c *Call) bool {
 			return false
 		}
 	}
-	return f.Contains(c.Time) && (!f.Condition.InSums() || f.Condition.holds(c.Names[Project], c.Names[Model]))
+	return f.Contains(c.Time) && (!f.Condition.Summed() || f.Condition.holds(c))
 }
 
 // A Query asks for sums.
@@ -117,8 +117,8 @@ type Result struct {
 
 // A Source is a database of calls.
 type Source interface {
-	// Scan gives s, from one snapshot, each segment of s.Days and each call in
-	// s.Edges. It need not filter: s does.
+	// Scan gives s, from one snapshot, each segment or each outline of s.Days and
+	// each call in s.Edges. It need not filter: s does.
 	Scan(ctx context.Context, s *Scan) error
 }
 

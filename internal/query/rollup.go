@@ -22,7 +22,10 @@ func floorDiv(a, b int64) int64 {
 
 // A Rollup sums the calls that one transaction adds and removes. Its zero
 // value is empty.
-type Rollup struct{ days map[int64]*builder }
+type Rollup struct {
+	Outline bool // make outlines
+	days    map[int64]*builder
+}
 
 // Add counts a call.
 func (r *Rollup) Add(c *Call) { r.add(c, 1) }
@@ -41,7 +44,11 @@ func (r *Rollup) add(c *Call, times int64) {
 		r.days[day] = b
 	}
 	k := entryKey{quarter: uint8(floorDiv(c.Time.Unix(), quarterSeconds) - day*quartersPerDay), class: c.class()}
-	for d, name := range c.Names {
+	names := &c.Names
+	if r.Outline {
+		names = new(c.outline())
+	}
+	for d, name := range names {
 		if len(b.entries) > 0 && b.names[b.last.names[d]] == name {
 			k.names[d] = b.last.names[d] // spares hashing the names that neighbours share
 		} else {

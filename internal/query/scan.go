@@ -18,10 +18,12 @@ type Scan struct {
 	from, to int64 // the whole quarters of the period, to exclusive
 	edges    []period.Period
 
-	named    []Dim              // the dimensions of q.By that are not times
-	filtered []Dim              // the dimensions that q.Where restricts
-	passes   map[string]uint16  // for a name, a bit for each dimension in which it passes
-	verdicts map[[2]uint32]bool // of q.Condition, by the ids of a project and a model; nil if it has none
+	named    []Dim             // the dimensions of q.By that are not times
+	filtered []Dim             // the dimensions that q.Where restricts
+	passes   map[string]uint16 // for a name, a bit for each dimension in which it passes
+
+	verdicts    map[[4]uint32]bool // of q.Condition, by the ids of what it tests; nil unless it is summed
+	testsTraits bool
 
 	table    *table
 	key      []byte
@@ -43,8 +45,9 @@ func NewScan(q Query) *Scan {
 		q: q, from: math.MinInt64 / 2, to: math.MaxInt64 / 2,
 		passes: map[string]uint16{}, table: newTable(q, new(dictionary)), unpriced: map[uint32]int64{},
 	}
-	if q.Condition.InSums() {
-		s.verdicts = map[[2]uint32]bool{}
+	if q.Condition.Summed() {
+		s.verdicts = map[[4]uint32]bool{}
+		s.testsTraits = q.Condition.has(func(test Condition) bool { return test.Field != ProjectField && test.Field != ModelField })
 	}
 	for _, d := range q.By {
 		if !d.IsTime() {
@@ -103,8 +106,7 @@ func (s *Scan) AddCall(c *Call) {
 	}
 }
 
-// AddSegment counts a segment of a day. It does not keep data.
-func (s *Scan) AddSegment(day int64, data []byte) error {
+func (s *Scan) add(day int64, data []byte) error {
 	names, entries := openSegment(data, s.segmentNames)
 	s.segmentNames = names
 	s.segmentIDs = append(s.segmentIDs[:0], make([]uint32, len(names))...)
@@ -136,8 +138,12 @@ next:
 				continue next
 			}
 		}
-		if s.verdicts != nil && !s.admits(s.id(k.names[Project]), s.id(k.names[Model])) {
-			continue
+		if s.verdicts != nil {
+			if admitted, err := s.admits(&k); err != nil {
+				return err
+			} else if !admitted {
+				continue
+			}
 		}
 		var g group
 		for _, d := range s.named {
@@ -178,15 +184,6 @@ func (s *Scan) id(i uint32) uint32 {
 		s.segmentIDs[i] = 1 + s.table.names.number(s.segmentNames[i])
 	}
 	return s.segmentIDs[i] - 1
-}
-
-func (s *Scan) admits(project, model uint32) bool {
-	verdict, known := s.verdicts[[2]uint32{project, model}]
-	if !known {
-		verdict = s.q.Condition.holds(string(s.table.names.get(project)), string(s.table.names.get(model)))
-		s.verdicts[[2]uint32{project, model}] = verdict
-	}
-	return verdict
 }
 
 // totals returns those of a group, to add to until the next call.

@@ -47,6 +47,7 @@ type Call struct {
 	State State
 	Plan  bool // covered by a subscription
 	Error bool // it failed or was cut
+	Traits
 	Tokens
 	Cost       *money.USD // nil when unpriced
 	CacheSaved money.USD

@@ -4,6 +4,7 @@ package report
 
 import (
 	"context"
+	"errors"
 	"iter"
 	"time"
 
@@ -24,30 +25,26 @@ type Match func(*store.Record) (bool, error)
 // Sum answers queries that share one filter. With a match that the sums cannot
 // answer it has to read the records, which it does once for them all.
 func Sum(ctx context.Context, src Source, match Match, queries ...query.Query) ([]*query.Result, error) {
-	if queries[0].Condition.InSums() {
-		match = nil
+	if match == nil || queries[0].Condition.Summed() {
+		results, err := sumSums(ctx, src, queries)
+		if !errors.Is(err, query.ErrNeedsCalls) {
+			return results, err
+		}
 	}
 	scans := make([]*query.Scan, len(queries))
 	for i, q := range queries {
 		scans[i] = query.NewScan(q)
-		if match == nil {
-			if err := src.Scan(ctx, scans[i]); err != nil {
-				return nil, err
-			}
-		}
 	}
-	if match != nil {
-		for rec, err := range src.Records(ctx, queries[0].Filter) {
-			ok := false
-			if err == nil {
-				ok, err = match(rec)
-			}
-			if err != nil {
-				return nil, err
-			}
-			for i := 0; ok && i < len(scans); i++ {
-				scans[i].AddCall(new(rec.Call()))
-			}
+	for rec, err := range src.Records(ctx, queries[0].Filter) {
+		ok := false
+		if err == nil {
+			ok, err = match(rec)
+		}
+		if err != nil {
+			return nil, err
+		}
+		for i := 0; ok && i < len(scans); i++ {
+			scans[i].AddCall(new(rec.Call()))
 		}
 	}
 	results := make([]*query.Result, len(scans))
@@ -55,6 +52,14 @@ func Sum(ctx context.Context, src Source, match Match, queries ...query.Query) (
 		results[i] = s.Result()
 	}
 	return results, nil
+}
+
+func sumSums(ctx context.Context, src Source, queries []query.Query) (results []*query.Result, err error) {
+	results = make([]*query.Result, len(queries))
+	for i := 0; i < len(queries) && err == nil; i++ {
+		results[i], err = query.Sum(ctx, src, queries[i])
+	}
+	return results, err
 }
 
 // A Request says what to report.

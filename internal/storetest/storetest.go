@@ -26,7 +26,7 @@ type Options struct {
 	Span  time.Duration // how far they reach back; 90 days if zero
 	// Hostile adds projects and branches named to attack a page, a terminal or a spreadsheet.
 	Hostile bool
-	// Scattered gives each call a session of its own, so that no two can be summed ahead.
+	// Scattered gives each call a session of its own, as a script of one-shot commands does.
 	Scattered bool
 }
 
@@ -82,8 +82,10 @@ func Records(o Options) iter.Seq[store.Record] {
 		var active [4]session
 		for i := range o.N {
 			s := &active[g.IntN(len(active))]
-			if s.left == 0 || o.Scattered {
+			if s.left == 0 {
 				*s = g.session()
+			} else if o.Scattered {
+				s.Session = g.sessionID()
 			}
 			s.left--
 			back := time.Duration((float64(o.N-i) - 0.99*g.Float64()) / float64(o.N) * float64(o.Span))
@@ -92,6 +94,10 @@ func Records(o Options) iter.Seq[store.Record] {
 			}
 		}
 	}
+}
+
+func (g generator) sessionID() string {
+	return fmt.Sprintf("%08x-%04x-4000-8000-%012x", g.Uint32(), g.IntN(1<<16), g.Int64N(1<<48))
 }
 
 func (g generator) session() session {
@@ -104,7 +110,7 @@ func (g generator) session() session {
 	if g.Hostile && g.IntN(3) == 0 {
 		s.Project, s.Branch = HostileNames[g.IntN(len(HostileNames))], skewed(g, HostileNames)
 	}
-	s.Session = fmt.Sprintf("%08x-%04x-4000-8000-%012x", g.Uint32(), g.IntN(1<<16), g.Int64N(1<<48))
+	s.Session = g.sessionID()
 	s.Key = skewed(g, []string{"3f9a1c7e", "b04d22e1", "77c0fa35"})
 	if g.IntN(8) == 0 {
 		s.Run = fmt.Sprintf("%012x", g.Int64N(1<<48))

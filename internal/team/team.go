@@ -21,6 +21,7 @@ import (
 	"github.com/jackc/pgx/v5/pgconn"
 	"github.com/jackc/pgx/v5/pgxpool"
 
+	"github.com/hmeter/hmeter/internal/query"
 	"github.com/hmeter/hmeter/internal/textfile"
 )
 
@@ -126,7 +127,7 @@ func (f *failure) Error() string { return f.text }
 
 // explain names the cause of an error and the next step, in one line.
 func (db *DB) explain(err error) error {
-	if err == nil || errors.Is(err, context.Canceled) {
+	if err == nil || errors.Is(err, context.Canceled) || errors.Is(err, query.ErrNeedsCalls) {
 		return err
 	}
 	why := strings.Join(strings.Fields(err.Error()), " ")

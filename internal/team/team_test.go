@@ -79,6 +79,8 @@ func sums(t *testing.T, q query.Query, sources ...query.Source) *query.Result {
 	return s.Result()
 }
 
+var unpacked = cmp.Transformer("List", query.Rows.List)
+
 // checkEqual compares the team's sums, and its single rows, with the machines'.
 func checkEqual(t *testing.T, db *DB, machines ...*machine) {
 	t.Helper()
@@ -89,7 +91,7 @@ func checkEqual(t *testing.T, db *DB, machines ...*machine) {
 	ragged := period.Period{Since: until.Add(-50*time.Hour - 433*time.Second), Until: until.Add(-7 * time.Minute)}
 	for _, q := range []query.Query{{By: []query.Dim{query.Project, query.User}}, {Filter: query.Filter{Period: ragged}, By: []query.Dim{query.Day, query.Model}}} {
 		want, got := sums(t, q, locals...), sums(t, q, db)
-		if diff := cmp.Diff(want, got); diff != "" || want.Total.Calls == 0 {
+		if diff := cmp.Diff(want, got, unpacked); diff != "" || want.Total.Calls == 0 {
 			t.Fatalf("by %v, of %d calls (-local +team):\n%.2000s", q.By, want.Total.Calls, diff)
 		}
 	}
@@ -275,7 +277,7 @@ func oddRecords(t *testing.T, _ *teamtest.Server, address string) {
 		t.Errorf("got %q", got)
 	}
 	m.WithholdProjects = []string{"*"}
-	if m.sync(t, db); cmp.Diff(sums(t, query.Query{}), sums(t, query.Query{}, db)) != "" {
+	if m.sync(t, db); cmp.Diff(sums(t, query.Query{}), sums(t, query.Query{}, db), unpacked) != "" {
 		t.Error("taking the record back leaves something in the sums")
 	}
 }
