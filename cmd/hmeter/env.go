@@ -30,10 +30,12 @@ func envCommand(p *paths.Paths) *cobra.Command {
 			if !known && shell != "" {
 				return usagef("--shell is %q; it must be sh, bash, zsh, fish or launchctl", shell)
 			}
-			if shell == "" {
-				syntax, _ = trustenv.SyntaxOf(os.Getenv("SHELL"))
-			}
 			vars, notes, err := trustenv.Vars(*p, os.Getenv)
+			if own := os.Getenv("SHELL"); shell == "" && own != "" && !asJSON {
+				if syntax, known = trustenv.SyntaxOf(own); !known {
+					notes = append(notes, fmt.Sprintf("these lines are for sh, and $SHELL is %s; use `hmeter run -- COMMAND`, or the values of --json", own))
+				}
+			}
 			if !quiet {
 				if err != nil {
 					return err

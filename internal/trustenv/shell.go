@@ -5,7 +5,6 @@ import (
 	"errors"
 	"fmt"
 	"html"
-	"io/fs"
 	"os"
 	"os/exec"
 	"os/user"
@@ -16,19 +15,11 @@ import (
 	"strings"
 
 	"github.com/hmeter/hmeter/internal/asuser"
-	"github.com/hmeter/hmeter/internal/atomicfile"
 	"github.com/hmeter/hmeter/internal/certfile"
 	"github.com/hmeter/hmeter/internal/paths"
 )
 
-const (
-	blockStart = "# >>> hmeter >>>"
-	blockEnd   = "# <<< hmeter <<<"
-	blockNote  = "# Lets Node, Python and others trust hmeter's CA. Undo: hmeter trust --shell --remove"
-	agentLabel = "dev.hmeter.env"
-
-	maxStartupFile = 4 << 20
-)
+const agentLabel = "dev.hmeter.env"
 
 // An Account is a user whose start-up files are changed, with that user's rights.
 type Account struct {
@@ -69,14 +60,6 @@ func Caller() (Account, error) {
 	return AccountOf(os.Geteuid())
 }
 
-// A startupFile is a place where the variables are set.
-type startupFile struct {
-	path   string
-	wanted bool   // whether to install there; removal tries every file
-	text   string // the lines of the block
-	whole  bool   // the file is ours alone, and has no marks
-}
-
 // startupFiles has each shell ask hmeter as it starts. That merges the values
 // of that moment, and sets nothing once hmeter or its CA is gone.
 func (a Account) startupFiles(p paths.Paths, exe string) []startupFile {
@@ -104,6 +87,8 @@ func (a Account) startupFiles(p paths.Paths, exe string) []startupFile {
 	return append(files,
 		startupFile{path: a.home + "/.bashrc", text: posix(POSIX), wanted: a.installed("bash")},
 		startupFile{path: a.zsh + "/.zshrc", text: posix(POSIX), wanted: a.installed("zsh") || exists(a.zsh+"/.zshrc")},
+		// `zsh -lc` reads no .zshrc, and this is the last file that it does read.
+		startupFile{path: a.zsh + "/.zlogin", text: posix(POSIX), wanted: a.installed("zsh") || exists(a.zsh+"/.zshrc")},
 		// The files of conf.d run before this one, where the user's own values are.
 		startupFile{path: a.config + "/fish/config.fish", wanted: a.installed("fish") || exists(a.config+"/fish"),
 			text: fmt.Sprintf("if test -x %s; %s | source; end\n", Fish.quote(exe), command(Fish, Fish))},
@@ -123,7 +108,7 @@ func sessionDefaults(p paths.Paths) string {
 	for _, name := range slices.Concat(adding, replacing) {
 		fallback := map[string]string{
 			"NODE_EXTRA_CA_CERTS": own, "DENO_CERT": "${NODE_EXTRA_CA_CERTS}", "SSL_CERT_FILE": bundle,
-			"REQUESTS_CA_BUNDLE": "${CURL_CA_BUNDLE:-${SSL_CERT_FILE}}", "CURL_CA_BUNDLE": "${SSL_CERT_FILE}",
+			"REQUESTS_CA_BUNDLE": "${CURL_CA_BUNDLE:-${SSL_CERT_FILE}}",
 		}[name]
 		text += fmt.Sprintf("%s=${%[1]s:-%s}\n", name, fallback)
 	}
@@ -182,94 +167,13 @@ func (a Account) Remove() (files []string, err error) {
 func (a Account) Installed() (files []string) {
 	_ = a.user.Run(func() error { // if it fails, none are known
 		for _, f := range a.startupFiles(paths.Default(), "") {
-			if text, _, _ := f.read(); strings.Contains(text, blockStart) || f.whole && text != "" {
+			if text, _, _ := f.read(); strings.Contains(strings.ReplaceAll(text, "\x00", ""), blockStart) || f.whole && text != "" {
 				files = append(files, f.path)
 			}
 		}
 		return nil
 	})
 	return files
-}
-
-func (f startupFile) read() (string, fs.FileInfo, error) {
-	info, err := os.Stat(f.path)
-	switch {
-	case errors.Is(err, fs.ErrNotExist):
-		return "", nil, nil
-	case err != nil:
-		return "", nil, err
-	case !info.Mode().IsRegular() || info.Size() > maxStartupFile:
-		return "", nil, fmt.Errorf("%s is not an ordinary start-up file", f.path)
-	}
-	data, err := os.ReadFile(f.path)
-	return string(data), info, err
-}
-
-// set makes text the file's block, or takes the block out if text is empty.
-func (f startupFile) set(text string) (changed bool, err error) {
-	old, info, err := f.read()
-	if err != nil {
-		return false, err
-	}
-	updated := text
-	if !f.whole {
-		if updated, err = withBlock(old, text); err != nil {
-			return false, fmt.Errorf("%s: %w", f.path, err)
-		}
-	}
-	if updated == old {
-		return false, nil
-	}
-	// A link into a repository of dotfiles stays a link.
-	target, mode := f.path, fs.FileMode(0o644)
-	if info != nil {
-		if target, err = filepath.EvalSymlinks(f.path); err != nil {
-			return false, err
-		}
-		mode = info.Mode().Perm()
-	} else if _, err := os.Lstat(f.path); err == nil {
-		return false, fmt.Errorf("%s is a link to a missing file", f.path)
-	}
-	if link, _ := os.Readlink(f.path); updated == "" && link == "" {
-		err = os.Remove(f.path)
-	} else if err = os.MkdirAll(filepath.Dir(target), 0o755); err == nil {
-		err = atomicfile.Write(target, []byte(updated), mode)
-	}
-	if err != nil {
-		return false, fmt.Errorf("change %s: %w", f.path, err)
-	}
-	return true, nil
-}
-
-// withBlock returns file with text as its marked block, in the old one's place
-// or at the end. Every other byte is kept.
-func withBlock(file, text string) (string, error) {
-	var block string
-	if text != "" {
-		block = blockStart + "\n" + blockNote + "\n" + text + blockEnd + "\n"
-	}
-	var b strings.Builder
-	inside := false
-	for line := range strings.Lines(file) {
-		switch mark := strings.TrimSpace(line); {
-		case mark == blockStart && !inside:
-			inside = true
-		case mark == blockEnd && inside:
-			b.WriteString(block)
-			inside, block = false, ""
-		case mark == blockStart:
-			return "", fmt.Errorf("the line %q is there twice; delete hmeter's lines by hand", blockStart)
-		case !inside:
-			b.WriteString(line)
-		}
-	}
-	if inside {
-		return "", fmt.Errorf("the line %q is missing; delete hmeter's lines by hand", blockEnd)
-	}
-	if block != "" && b.Len() > 0 && !strings.HasSuffix(b.String(), "\n") {
-		b.WriteByte('\n')
-	}
-	return b.String() + block, nil
 }
 
 // Executable returns a path of the running hmeter for start-up files. It prefers

@@ -22,14 +22,18 @@ var ErrNoCA = errors.New("there is no CA yet; `sudo hmeter up` makes it")
 // A Var is a variable and the file that it should name.
 type Var struct{ Name, Value string }
 
+// curlBundle is also what requests reads if its own variable is not set.
+const curlBundle = "CURL_CA_BUNDLE"
+
 // The kinds of trust variable.
 var (
 	// adding names further roots.
 	adding = []string{"NODE_EXTRA_CA_CERTS", "DENO_CERT"}
 	// replacing names all the roots. Some programs fall back from one to another.
-	replacing = []string{"SSL_CERT_FILE", "REQUESTS_CA_BUNDLE", "CURL_CA_BUNDLE"}
+	replacing = []string{"SSL_CERT_FILE", "REQUESTS_CA_BUNDLE"}
 	// overriding wins over the others where it is set, and is not needed otherwise.
-	overriding = []string{"AWS_CA_BUNDLE", "CODEX_CA_CERTIFICATE"}
+	// Setting one would defeat a later SSL_CERT_FILE of the user's own.
+	overriding = []string{curlBundle, "AWS_CA_BUNDLE", "CODEX_CA_CERTIFICATE"}
 )
 
 // Vars returns the values to set, given the present ones. A file that a variable
@@ -92,7 +96,12 @@ type merger struct {
 }
 
 func (m merger) value(name string) (string, error) {
-	if present := m.getenv(name); present != "" {
+	present := m.getenv(name)
+	// The plain bundle stands for no choice, and a related variable may have been set since.
+	if slices.Contains(replacing, name) && present == filepath.Join(m.certs, certfile.Bundle) {
+		present = ""
+	}
+	if present != "" {
 		theirs, isDir, err := read(present)
 		if err != nil {
 			return "", err
@@ -126,7 +135,7 @@ func (m merger) fullBundle() (string, error) {
 		return "", fmt.Errorf("%s is missing; run `sudo hmeter trust`", file)
 	}
 	sources := filepath.SplitList(m.getenv("SSL_CERT_DIR"))
-	for _, name := range replacing {
+	for _, name := range append(slices.Clone(replacing), curlBundle) {
 		if value := m.getenv(name); value != "" && value != file {
 			sources = append(sources, value)
 		}

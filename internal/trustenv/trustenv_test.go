@@ -66,14 +66,16 @@ func TestValuesAreMergedNotLost(t *testing.T) {
 		{"replacing", []string{"CURL_CA_BUNDLE=" + corp},
 			map[string]string{"CURL_CA_BUNDLE": "corp ours", "REQUESTS_CA_BUNDLE": "corp ours public", "SSL_CERT_FILE": "corp ours public"}, ""},
 		{"folder", []string{"REQUESTS_CA_BUNDLE=" + folder},
-			map[string]string{"CURL_CA_BUNDLE": "hashed ours public", "REQUESTS_CA_BUNDLE": "hashed ours", "SSL_CERT_FILE": "hashed ours public"}, ""},
+			map[string]string{"REQUESTS_CA_BUNDLE": "hashed ours", "SSL_CERT_FILE": "hashed ours public"}, ""},
+		{"set after hmeter's", []string{"CURL_CA_BUNDLE=" + corp, "REQUESTS_CA_BUNDLE=" + p.Certs() + "/" + certfile.Bundle},
+			map[string]string{"CURL_CA_BUNDLE": "corp ours", "REQUESTS_CA_BUNDLE": "corp ours public", "SSL_CERT_FILE": "corp ours public"}, ""},
 		{"overriding", []string{"AWS_CA_BUNDLE=" + corp}, map[string]string{"AWS_CA_BUNDLE": "corp ours"}, ""},
 		{"missing", []string{"SSL_CERT_FILE=" + dir + "/none"}, map[string]string{"SSL_CERT_FILE": ""}, "SSL_CERT_FILE is left as it is"},
 		{"not PEM", []string{"DENO_CERT=" + put(t, dir+"/der", "\x30\x82")}, map[string]string{"DENO_CERT": ""}, "plain PEM"},
 	} {
 		want := map[string]string{
 			"NODE_EXTRA_CA_CERTS": "ours", "DENO_CERT": "ours", "KEEP": "",
-			"SSL_CERT_FILE": "ours public", "REQUESTS_CA_BUNDLE": "ours public", "CURL_CA_BUNDLE": "ours public",
+			"SSL_CERT_FILE": "ours public", "REQUESTS_CA_BUNDLE": "ours public",
 		}
 		maps.Copy(want, c.differs)
 		environ, notes, err := Environ(p, append(c.environ, "KEEP=1"))
@@ -129,7 +131,7 @@ func TestRealShells(t *testing.T) {
 	}
 	check := func(want string) {
 		t.Helper()
-		for _, shell := range [][]string{{"bash", "-ic"}, {"bash", "-lc"}, {"zsh", "-ic"}, {"fish", "-c"}} {
+		for _, shell := range [][]string{{"bash", "-ic"}, {"bash", "-lc"}, {"zsh", "-ic"}, {"zsh", "-lc"}, {"fish", "-c"}} {
 			cmd := exec.Command(shell[0], shell[1], `printf '<%s>' "$SSL_CERT_FILE"`)
 			cmd.Env = []string{"HOME=" + home, "PATH=/usr/bin:/bin", "TERM=dumb"}
 			if out, err := cmd.CombinedOutput(); err != nil || !strings.HasSuffix(string(out), "<"+want+">") || strings.Contains(string(out), "hmeter") {
@@ -156,10 +158,10 @@ func TestInstallAndRemoveKeepTheUsersFiles(t *testing.T) {
 		}
 		files, err := a.Install(p, "/new/hmeter")
 		text, _ := os.ReadFile(home + "/dotfiles/zshrc")
-		if err != nil || len(files) != 5 || !slices.Equal(a.Installed(), files) || strings.Count(string(text), blockStart) != 1 || strings.Contains(string(text), "/old/") {
+		if err != nil || len(files) != 6 || !slices.Equal(a.Installed(), files) || strings.Count(string(text), blockStart) != 1 || strings.Contains(string(text), "/old/") {
 			t.Fatalf("installed in %q, %v:\n%s", files, err, text)
 		}
-		if session, _ := os.ReadFile(files[4]); a.mac != strings.Contains(string(session), "--shell launchctl") {
+		if session, _ := os.ReadFile(files[5]); a.mac != strings.Contains(string(session), "--shell launchctl") {
 			t.Errorf("the login session gets:\n%s", session)
 		}
 		if removed, err := a.Remove(); err != nil || !slices.Equal(removed, files) || a.Installed() != nil {
@@ -177,5 +179,65 @@ func TestInstallAndRemoveKeepTheUsersFiles(t *testing.T) {
 	_, err := a.Remove()
 	if got, _ := os.ReadFile(home + "/.bashrc"); err == nil || string(got) != damaged {
 		t.Errorf("a block with no end: %v, leaving %q", err, got)
+	}
+}
+
+func TestAFileComesBackAsItWas(t *testing.T) {
+	f := startupFile{path: t.TempDir() + "/rc"}
+	set := func(text string) string {
+		t.Helper()
+		_, err := f.set(text)
+		got, errRead := os.ReadFile(f.path)
+		if err := errors.Join(err, errRead); err != nil {
+			t.Fatal(err)
+		}
+		return string(got)
+	}
+	for _, own := range []string{"", "a", "a\n", "a\r\n", "a\rb\r", "\ufeff", "\ufeffa\n", "caf\xe9\n\n"} {
+		put(t, f.path, own)
+		set("old\n")
+		if with := set("new\n"); !strings.Contains("\n"+with, "\n"+blockStart+"\n") || set("") != own {
+			t.Errorf("%q became %q, and then %q", own, with, set(""))
+		}
+	}
+
+	put(t, f.path, "a")
+	put(t, f.path, set("new\n")+"b\n")
+	if got := set("new\n"); !strings.HasPrefix(got, "a\nb\n"+blockStart) {
+		t.Errorf("the block is not last: %q", got)
+	}
+
+	with := set("new\n")
+	for name, save := range map[string]func(string) string{
+		"CR":       func(s string) string { return strings.ReplaceAll(s, "\n", "\r") },
+		"UTF-16LE": func(s string) string { return "\xff\xfe" + strings.Join(strings.Split(s, ""), "\x00") + "\x00" },
+		"UTF-16BE": func(s string) string { return "\x00" + strings.Join(strings.Split(s, ""), "\x00") },
+	} {
+		if put(t, f.path, save(with)); set("") != save("a\nb\n") {
+			t.Errorf("saved as %s, it is left as %q", name, set(""))
+		}
+		if _, err := f.set("new\n"); (err != nil) != strings.HasPrefix(name, "UTF-16") {
+			t.Errorf("installing in %s: %v", name, err)
+		}
+	}
+}
+
+func TestHardLinksAndReadOnlyFiles(t *testing.T) {
+	dir := t.TempDir()
+	f := startupFile{path: put(t, dir+"/rc", "a\n")}
+	if err := os.Link(f.path, dir+"/twin"); err != nil {
+		t.Fatal(err)
+	}
+	for _, text := range []string{"new\n", ""} {
+		_, err := f.set(text)
+		if twin, _ := os.ReadFile(dir + "/twin"); err != nil || (string(twin) == "a\n") != (text == "") {
+			t.Errorf("the twin is %q, %v", twin, err)
+		}
+	}
+	if err := os.Chmod(f.path, 0o444); err != nil {
+		t.Fatal(err)
+	}
+	if changed, err := f.set("new\n"); changed || err == nil || !strings.Contains(err.Error(), "read-only") {
+		t.Errorf("changed %v, %v", changed, err)
 	}
 }
