@@ -111,7 +111,10 @@ func TestUninstall(t *testing.T) {
 
 		m.up()
 		m.sudo().must("hmeter", "uninstall", "--purge")
-		m.Sh("! find /var/lib/hmeter")
+		openShell.curl(messagesURL)
+		if left := m.Sh("cd /var/lib/hmeter; find . -type f | sort; cat ca/ca.pem"); left != "./ca/bundle.pem\n./ca/ca.pem\n" {
+			t.Errorf("left:\n%s", left)
+		}
 		m.wantNetworking(before[:strings.Index(before, "alias")])
 	})
 }

@@ -40,14 +40,12 @@ func Run(ctx context.Context, p paths.Paths, purge bool, say func(format string,
 	if was && errService == nil {
 		say("Removed the service.")
 	}
-	inShells, errShells := removeShellBlocks(p, say)
+	errShells := removeShellBlocks(p, say)
 	errCA := removeCA(ctx, p, say)
-	// curl fails when SSL_CERT_FILE names a file that is missing.
-	if inShells {
-		say("Open shells still name the files in %s, so those stay, without the CA.", p.Certs())
-	} else if purge {
-		os.Remove(filepath.Join(p.Certs(), certfile.Own))
-		os.Remove(filepath.Join(p.Certs(), certfile.Bundle))
+	// curl fails when SSL_CERT_FILE names a file that is missing, and nothing
+	// shows whether a shell has run `hmeter env`.
+	if exists(filepath.Join(p.Certs(), certfile.Bundle)) {
+		say("Open shells may still name the files in %s, so those stay, without the CA. Delete them once you have logged out.", p.Certs())
 	}
 	return errors.Join(errService, errShells, errCA, removeData(p, purge, say))
 }
@@ -62,7 +60,7 @@ func awaitExit(pids []int) {
 	}
 }
 
-func removeShellBlocks(p paths.Paths, say func(string, ...any)) (were bool, err error) {
+func removeShellBlocks(p paths.Paths, say func(string, ...any)) (err error) {
 	sudoer, _ := strconv.Atoi(os.Getenv("SUDO_UID"))
 	users := []int{0, datadir.Owner(p), sudoer}
 	slices.Sort(users)
@@ -75,9 +73,9 @@ func removeShellBlocks(p paths.Paths, say func(string, ...any)) (were bool, err 
 		for _, file := range files {
 			say("Took the trust variables out of %s.", file)
 		}
-		were, err = were || len(files) > 0, errors.Join(err, errRemove)
+		err = errors.Join(err, errRemove)
 	}
-	return were, err
+	return err
 }
 
 func removeCA(ctx context.Context, p paths.Paths, say func(string, ...any)) error {
