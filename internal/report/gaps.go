@@ -34,13 +34,17 @@ func GroupGaps(gaps []store.Gap) []*GapGroup {
 		}
 	}
 	for _, gap := range gaps {
-		cause := [4]string{gap.Exe, gap.Program, gap.Reason, gap.Fix}
+		anyRun := strings.ReplaceAll(gap.Fix, fmt.Sprint("--pid ", gap.PID), "--pid N")
+		cause := [4]string{gap.Exe, gap.Program, gap.Reason, anyRun}
 		g := byCause[cause]
 		if g == nil {
 			g = &GapGroup{Gap: gap}
 			groups, byCause[cause] = append(groups, g), g
 		} else {
 			g.Connections += gap.Connections
+			if gap.PID != g.PID {
+				g.Fix = anyRun
+			}
 		}
 		if gap.PID != 0 {
 			note(&g.PIDs, strconv.Itoa(gap.PID))
