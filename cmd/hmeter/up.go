@@ -89,7 +89,7 @@ func sayUp(w io.Writer, s control.Status, outcome daemon.Outcome) {
 	did := map[daemon.Outcome]string{daemon.Started: "is up", daemon.AlreadyUp: "is up already", daemon.Restarted: "has restarted"}[outcome]
 	fmt.Fprintf(w, "hmeter %s (%s, %s).\n", did, s.Backend, daemon.Scope(s.Options))
 	for _, n := range slices.Concat(s.Problems, s.Notes) {
-		fmt.Fprintln(w, "hmeter:", safetext.Line(strings.TrimSuffix(n.Text+"; "+n.Fix, "; ")))
+		fmt.Fprintln(w, "hmeter:", safetext.Line(n.Line()))
 	}
 	switch {
 	case outcome != daemon.Started:

@@ -84,6 +84,7 @@ type Attachment struct {
 	Program string `json:"program"`
 	Project string `json:"project,omitempty"`
 	Record  bool   `json:"record,omitempty"`
+	Run     bool   `json:"run,omitempty"` // it is a `hmeter run`
 }
 
 // Options are the choices of `hmeter up`.
@@ -140,6 +141,14 @@ type Note struct {
 	Code string `json:"code"` // stable, such as "storage"
 	Text string `json:"text"`
 	Fix  string `json:"fix,omitempty"`
+}
+
+// Line returns the text and the fix as one line.
+func (n Note) Line() string {
+	if n.Fix == "" {
+		return n.Text
+	}
+	return n.Text + "; " + n.Fix
 }
 
 // A Sink is a place that records are sent to.

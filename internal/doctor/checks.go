@@ -10,7 +10,6 @@ import (
 	"os"
 	"path/filepath"
 	"slices"
-	"strings"
 	"time"
 
 	"golang.org/x/sys/unix"
@@ -69,13 +68,11 @@ func checkDaemon(s control.Status) (checks []Check) {
 		case "capture":
 			checks = append(checks, Check{"self-test", Bad, problem.Text, "sudo hmeter up --backend auto"})
 		default:
-			checks = append(checks, Check{problem.Code, Bad, withFix(problem), "hmeter logs"})
+			checks = append(checks, Check{problem.Code, Bad, problem.Line(), "hmeter logs"})
 		}
 	}
 	return checks
 }
-
-func withFix(n control.Note) string { return strings.TrimSuffix(n.Text+"; "+n.Fix, "; ") }
 
 func checkService(p paths.Paths) Check {
 	if file := service.Here().Installed(p); file != "" {
@@ -205,7 +202,7 @@ func checkConflicts(s control.Status) []Check {
 	}
 	for _, n := range s.Notes {
 		if !slices.Contains([]string{"gaps", "prices", "records", "trust-store"}, n.Code) {
-			checks = append(checks, Check{n.Code, Note, withFix(n), ""})
+			checks = append(checks, Check{n.Code, Note, n.Line(), ""})
 		}
 	}
 	return checks
