@@ -64,6 +64,8 @@ type Process struct {
 	state   state
 	cwd     atomic.Pointer[string]
 	project atomic.Pointer[placed] // the last one found, for when Root is gone
+	// listeners says, by inode, which of the machine's listening sockets it holds.
+	listeners atomic.Pointer[map[uint32]bool]
 }
 
 // kin is a process's place in the family tree.

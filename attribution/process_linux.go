@@ -36,6 +36,13 @@ func Boot() string {
 // if it was replaced or lies under another root folder.
 func (p *Process) ExeFile() string { return procPath(p.PID, "exe") }
 
+// OwnNetwork reports whether the process is in another network namespace than the caller.
+func (p *Process) OwnNetwork() bool {
+	ours, errOurs := os.Readlink("/proc/self/ns/net")
+	theirs, err := os.Readlink(procPath(p.PID, "ns/net"))
+	return errOurs == nil && err == nil && ours != theirs
+}
+
 func procPath(pid int, name string) string { return "/proc/" + strconv.Itoa(pid) + "/" + name }
 
 // readProc spares the system calls that os.ReadFile spends on polling and sizing.

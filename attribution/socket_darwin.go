@@ -54,3 +54,9 @@ func selectSockets(keep func(pcb) bool) ([]Socket, error) {
 	}
 	return sockets, nil
 }
+
+// Tunnels returns none, since macOS does not list the byte counts that tell them.
+func (*Process) Tunnels(int) []Socket { return nil }
+
+// OwnNetwork returns false, since macOS has no network namespaces.
+func (*Process) OwnNetwork() bool { return false }

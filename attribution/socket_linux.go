@@ -6,6 +6,8 @@ import (
 	"fmt"
 	"net/netip"
 	"slices"
+	"time"
+	"unsafe"
 
 	"github.com/mdlayher/netlink"
 	"golang.org/x/sys/unix"
@@ -14,6 +16,7 @@ import (
 // From linux/inet_diag.h.
 const (
 	diagMessageSize = 72
+	diagAttrInfo    = 2
 	diagAttrMark    = 15
 	diagAttrCgroup  = 21
 
@@ -26,6 +29,9 @@ type socketHandle struct {
 	family uint8
 	id     [48]byte // struct inet_diag_sockid, whose cookie is never reused
 	inode  uint32
+
+	counted bool // ask for the traffic too
+	traffic traffic
 }
 
 func newSocketHandle(local, remote netip.AddrPort) socketHandle {
@@ -112,7 +118,11 @@ func (h socketHandle) ask(kind netlink.HeaderType, flags netlink.HeaderFlags, st
 		return nil, err
 	}
 	defer conn.Close()
-	request := binary.NativeEndian.AppendUint32([]byte{h.family, unix.IPPROTO_TCP, 0, 0}, states)
+	var extensions byte
+	if h.counted {
+		extensions = 1 << (diagAttrInfo - 1)
+	}
+	request := binary.NativeEndian.AppendUint32([]byte{h.family, unix.IPPROTO_TCP, extensions, 0}, states)
 	replies, err := conn.Execute(netlink.Message{
 		Header: netlink.Header{Type: kind, Flags: netlink.Request | flags},
 		Data:   append(request, h.id[:]...),
@@ -160,6 +170,10 @@ func parseDiagMessage(b []byte) (Socket, error) {
 	}
 	for attrs.Next() {
 		switch attrs.Type() {
+		case diagAttrInfo:
+			var info unix.TCPInfo // its length differs by kernel
+			copy(unsafe.Slice((*byte)(unsafe.Pointer(&info)), unsafe.Sizeof(info)), attrs.Bytes())
+			s.handle.traffic = traffic{int(info.Bytes_received), int(info.Bytes_sent), time.Duration(info.Last_data_recv) * time.Millisecond}
 		case diagAttrMark:
 			s.Mark = attrs.Uint32()
 		case diagAttrCgroup:

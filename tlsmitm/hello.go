@@ -47,6 +47,14 @@ func (h *Hello) OwnProtocol() string {
 	return ""
 }
 
+// Extensions returns the numbers of the hello's extensions, in the order sent.
+func (h *Hello) Extensions() []uint16 {
+	if h.info == nil {
+		return nil
+	}
+	return slices.Clone(h.info.Extensions)
+}
+
 // A peeker keeps what crypto/tls reads, and drops the alert that it answers with.
 type peeker struct {
 	net.Conn

@@ -56,6 +56,17 @@ func (t *Terminator) Check(h *Hello) error {
 	if slices.Contains(h.info.Extensions, earlyData) {
 		return errors.New("the client sent early data, which only the real server can read")
 	}
+	// For TLS 1.3, SupportsCertificate looks at neither of these.
+	if slices.Contains(h.info.SupportedVersions, tls.VersionTLS13) {
+		if !slices.ContainsFunc(h.info.SupportedCurves, func(c tls.CurveID) bool { return postQuantum(c) || slices.Contains(classicCurves, c) }) {
+			return errors.New("the client offers no key exchange that hmeter has")
+		}
+		if !slices.ContainsFunc(h.info.CipherSuites, func(s uint16) bool {
+			return s == tls.TLS_AES_128_GCM_SHA256 || s == tls.TLS_AES_256_GCM_SHA384 || s == tls.TLS_CHACHA20_POLY1305_SHA256
+		}) {
+			return errors.New("the client offers no TLS 1.3 cipher that hmeter has")
+		}
+	}
 	leaf, err := t.ca.leaf(h.Name)
 	if err != nil {
 		return err

@@ -1,5 +1,6 @@
 // Package rejection remembers which clients did not take to being intercepted
-// although they were predicted to, so that each loses one connection at most.
+// although they were predicted to, so that they pass from then on. It also tells
+// the hellos to which a prediction does not apply.
 package rejection
 
 import (
@@ -26,6 +27,7 @@ type Cause string
 const (
 	Alert     Cause = "alert"     // it answered the certificate with a TLS alert
 	Silence   Cause = "silence"   // it hung up on the certificate, which may also be chance
+	Mismatch  Cause = "mismatch"  // the relay could not serve its TLS settings
 	Challenge Cause = "challenge" // the provider's CDN took the relay for a bot
 )
 
@@ -33,6 +35,11 @@ const (
 	maxPrograms = 2000
 	// After this long, a program that hung up once gets a second try.
 	silenceLasts = 24 * time.Hour
+	// A process that hangs up this often, with less than silenceLasts between,
+	// passes however many handshakes it completes: it has several sets of roots.
+	mostHangUps = 3
+	// longestTurn is how long a handshake waits for the outcome of a first one.
+	longestTurn = time.Second
 )
 
 // A Client is a process, and the program that it is a run of.
@@ -47,8 +54,12 @@ type Client struct {
 
 type process struct {
 	completed bool
-	abandoned time.Time // when it last did so, since its last completed handshake
+	hangUps   int       // giving up several handshakes at once counts as one
+	hungUp    time.Time // when it last did
+	recovered bool      // it has completed a handshake since
+	failures  int
 	cause     Cause
+	turn      chan struct{} // full while a first handshake is under way
 }
 
 type program struct {
@@ -91,7 +102,7 @@ func Load(file string, now func() time.Time) (*Memory, error) {
 }
 
 func (m *Memory) processOf(c Client) *process {
-	return m.processes.Ensure(c.Process, func() *process { return new(process) })
+	return m.processes.Ensure(c.Process, func() *process { return &process{turn: make(chan struct{}, 1)} })
 }
 
 // Passes returns why c is not to be intercepted, or "". earlier says that the
@@ -109,12 +120,42 @@ func (m *Memory) Passes(c Client) (cause Cause, earlier bool) {
 	return known.Cause, known.Cause != ""
 }
 
+// Turn is called just before c is shown a certificate. Until c has completed a
+// handshake it gets one at a time, so that a rejection does not cost every
+// connection that it opened at once. A cause says that c has come to pass meanwhile.
+// Call done once the outcome is noted.
+func (m *Memory) Turn(c Client) (done func(), passes Cause) {
+	m.mu.Lock()
+	p := m.processOf(c)
+	completed := p.completed
+	m.mu.Unlock()
+	done = func() {}
+	if !completed {
+		select {
+		case p.turn <- struct{}{}:
+			done = func() { <-p.turn }
+		case <-time.After(longestTurn):
+		}
+	}
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	// One hang-up may be chance, which the next handshake shows.
+	if p.cause != Silence || p.failures > 1 {
+		passes = p.cause
+	}
+	if passes != "" || p.completed {
+		done()
+		done = func() {}
+	}
+	return done, passes
+}
+
 // Completed notes a handshake that c has accepted.
 func (m *Memory) Completed(c Client) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	p := m.processOf(c)
-	if p.completed, p.abandoned = true, (time.Time{}); p.cause == Silence {
+	if p.completed, p.recovered = true, true; p.cause == Silence && p.hangUps < mostHangUps {
 		p.cause = "" // that one was given up beside this one
 	}
 	if p.cause != "" {
@@ -135,9 +176,8 @@ func (m *Memory) Failed(c Client, cause Cause, begun time.Time) bool {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	p := m.processOf(c)
-	// Giving up several at once is one act. Giving up the retry as well is not.
-	if cause == Silence && p.completed && (p.abandoned.IsZero() || begun.Before(p.abandoned)) {
-		p.abandoned = m.now()
+	p.failures++
+	if cause == Silence && p.excuse(begun, m.now()) {
 		return p.cause != ""
 	}
 	again := p.cause != ""
@@ -155,6 +195,20 @@ func (m *Memory) Failed(c Client, cause Cause, begun time.Time) bool {
 	}
 	m.set(c, program{Cause: cause, Silences: known.Silences})
 	return true
+}
+
+// excuse notes a hang-up, and reports whether it can be put down to chance. Giving
+// up several at once is one act. Giving up the retry as well is no chance.
+func (p *process) excuse(begun, now time.Time) bool {
+	together, retry := begun.Before(p.hungUp), p.hangUps > 0 && !p.recovered
+	if now.Sub(p.hungUp) > silenceLasts {
+		p.hangUps = 0
+	}
+	if !together {
+		p.hangUps++
+	}
+	p.hungUp, p.recovered = now, false
+	return p.completed && (together || !retry && p.hangUps < mostHangUps)
 }
 
 func (m *Memory) set(c Client, p program) {

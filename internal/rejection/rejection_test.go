@@ -20,6 +20,8 @@ func TestStories(t *testing.T) {
 		"a release that starts to pin":   "1ok rebuild 2alert 3=alert",
 		"two root pools in one process":  "1ok 1alert 1=alert 1ok 1=alert 2=",
 		"one abandoned handshake":        "1ok 1silence 1= 1ok 1silence 1=",
+		"hang-ups between good ones":     "1ok 1silence 1ok 1silence 1ok 1silence 1=silence 1ok 1=silence 2=",
+		"hang-ups far apart":             "1ok 1silence 1ok 1silence 1ok month 1silence 1=",
 		"several abandoned at once":      "1ok 1silence 1parallel 1parallel 1=",
 		"the retry abandoned too":        "1ok 1silence 1silence 1=silence 2=",
 		"abandoned beside a good one":    "1silence 1=silence 1ok 1= 2=",
@@ -92,5 +94,23 @@ func TestAnInterpreterIsNotOneProgram(t *testing.T) {
 	}
 	if program("Node", "a.js", 1) == program("Node", "b.js", 1) || program("Go", "x", 1) == program("Go", "x", 2) {
 		t.Error("different clients are taken for one")
+	}
+}
+
+func TestWaitingHandshakesHearOfARejection(t *testing.T) {
+	for cause, want := range map[Cause]int{Alert: 1, Silence: 2} {
+		m, _ := Load(t.TempDir()+"/clients.json", time.Now)
+		shown := 0
+		for range 5 {
+			done, passes := m.Turn(Client{})
+			if passes == "" {
+				shown++
+				m.Failed(Client{}, cause, time.Time{})
+			}
+			done()
+		}
+		if shown != want {
+			t.Errorf("%s: %d were shown the certificate", cause, shown)
+		}
 	}
 }

@@ -1,0 +1,63 @@
+package attribution
+
+import (
+	"encoding/binary"
+	"slices"
+	"time"
+
+	"golang.org/x/sys/unix"
+)
+
+// Tunnels returns the connections that p has accepted and that look as if they
+// had just brought it n bytes to send on: alone, or after a short exchange such
+// as CONNECT or SOCKS. It goes by the kernel's byte counts, so only on Linux.
+func (p *Process) Tunnels(n int) (tunnels []Socket) {
+	for _, port := range p.listensOn() {
+		h := socketHandle{counted: true}
+		binary.BigEndian.PutUint16(h.id[:], port)
+		accepted, _ := h.dump(diagEstablished) // a kernel that cannot list them shows none
+		tunnels = append(tunnels, slices.DeleteFunc(accepted, func(s Socket) bool { return !s.handle.traffic.brought(n) })...)
+	}
+	return tunnels
+}
+
+// traffic is what a connection has carried.
+type traffic struct {
+	received, sent int
+	quiet          time.Duration // since it last received
+}
+
+func (t traffic) brought(n int) bool {
+	const longestRequest, longestReply, slowestDial = 1024, 200, 10 * time.Second
+	before := t.received - n
+	return t.quiet < slowestDial && (before == 0 && t.sent == 0 || before > 0 && before <= longestRequest && t.sent > 0 && t.sent <= longestReply)
+}
+
+// listensOn returns p's TCP ports. It reads p's descriptors again only when the
+// machine has a listener that it has not seen.
+func (p *Process) listensOn() (ports []uint16) {
+	listeners, _ := socketHandle{}.dump(1 << unix.BPF_TCP_LISTEN) // as above
+	var held map[uint32]bool
+	if known := p.listeners.Load(); known != nil {
+		held = *known
+	}
+	if slices.ContainsFunc(listeners, func(s Socket) bool { _, seen := held[s.handle.inode]; return !seen }) {
+		held = map[uint32]bool{}
+		for _, s := range listeners {
+			held[s.handle.inode] = false
+		}
+		_, _ = anySocketOf(p.PID, func(inode uint32) bool { // one that has exited holds none
+			if _, listens := held[inode]; listens {
+				held[inode] = true
+			}
+			return false
+		})
+		p.listeners.Store(&held)
+	}
+	for _, s := range listeners {
+		if held[s.handle.inode] && !slices.Contains(ports, s.Local.Port()) {
+			ports = append(ports, s.Local.Port())
+		}
+	}
+	return ports
+}

@@ -1,0 +1,54 @@
+package rejection
+
+import "slices"
+
+// Extensions of a ClientHello, by their numbers at IANA.
+const (
+	statusRequest        = 5
+	timestamps           = 18
+	encryptThenMAC       = 22
+	compressCertificate  = 27
+	delegatedCredentials = 34
+)
+
+// ForeignHello reports whether a hello with these extensions cannot have come
+// from the runtime's own TLS library. The process then forwards it for another
+// program or has a second library, so its own roots say nothing.
+func ForeignHello(runtime string, extensions []uint16) bool {
+	switch runtime {
+	case "":
+		return false
+	case "Go":
+		return !byGo(extensions)
+	case "Bun", "Claude Code", "Deno": // neither BoringSSL nor rustls has this one
+		if slices.Contains(extensions, encryptThenMAC) {
+			return true
+		}
+	}
+	return byGo(extensions) || byBrowser(extensions)
+}
+
+// byGo knows crypto/tls by two extensions that it always sends, and by their
+// order, which no setting changes. It overlooks those that it does not know, so
+// that a later release may add some.
+func byGo(extensions []uint16) bool {
+	follows := func(order ...uint16) bool {
+		var places []int
+		for _, extension := range extensions {
+			if i := slices.Index(order, extension); i >= 0 {
+				places = append(places, i)
+			}
+		}
+		return slices.IsSorted(places)
+	}
+	return slices.Contains(extensions, statusRequest) && slices.Contains(extensions, timestamps) &&
+		(follows(0, 11, 35, 65281, 23, 18, 5, 10, 13, 50, 16, 43, 51, 45) || // from Go 1.23, which brought ECH
+			follows(0, 5, 10, 11, 35, 13, 50, 65281, 23, 16, 18, 43, 51, 45))
+}
+
+// byBrowser knows Firefox by one extension, and Chromium and Safari by another
+// together with GREASE.
+func byBrowser(extensions []uint16) bool {
+	grease := slices.ContainsFunc(extensions, func(e uint16) bool { return e&0x0f0f == 0x0a0a })
+	return slices.Contains(extensions, delegatedCredentials) || grease && slices.Contains(extensions, compressCertificate)
+}
