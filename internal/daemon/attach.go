@@ -145,6 +145,9 @@ func (d *daemon) attach(ctx context.Context, peer control.Peer, req control.Atta
 	if err != nil {
 		return control.Attached{}, err
 	}
+	if d.isDaemon(p.PID) {
+		return control.Attached{}, fmt.Errorf("process %d is hmeter's daemon, which only carries the calls of others; attach the program that makes them", p.PID)
+	}
 	a, members, err := d.attachments.add(d.diversion.get(), p, req, peer.UID)
 	if err != nil {
 		return control.Attached{}, fmt.Errorf("attach process %d: %w", req.PID, err)
@@ -161,7 +164,7 @@ func (as *attachments) add(b *backend, p *attribution.Process, req control.Attac
 	defer as.changing.Unlock()
 	as.prune(b)
 	a := &attachment{
-		Attachment: control.Attachment{PID: p.PID, Program: p.Program, Project: req.Project, Record: req.Record},
+		Attachment: control.Attachment{PID: p.PID, Program: p.Program, Project: req.Project, Record: req.Record, Run: req.Run != ""},
 		root:       p.ID, uid: p.UID, by: by, run: req.Run, outer: as.of(callerOf(p)),
 	}
 	a.used.Store(int64(time.Since(epoch)))

@@ -81,7 +81,22 @@ func Up(ctx context.Context, p paths.Paths, opts *control.Options, launch Launch
 	if err != nil && outcome == Restarted {
 		err = fmt.Errorf("%w (the earlier daemon has stopped, so nothing is metered)", err)
 	}
+	status.Notes = append(status.Notes, dropped(old.Attached)...)
 	return status, outcome, err
+}
+
+// dropped names the attachments that a restart has ended. A `run` attaches itself again.
+func dropped(attached []control.Attachment) []control.Note {
+	var names []string
+	for _, a := range attached {
+		if !a.Run {
+			names = append(names, fmt.Sprintf("%s (pid %d)", a.Program, a.PID))
+		}
+	}
+	if len(names) == 0 {
+		return nil
+	}
+	return []control.Note{{Code: "detached", Text: "the restart has detached " + someOf(names), Fix: "attach again with `hmeter attach --pid N`"}}
 }
 
 // sameBuild also tells builds that have no version apart, when one has replaced the other.

@@ -7,6 +7,7 @@ import (
 	"net/netip"
 	"os"
 	"slices"
+	"sync"
 
 	"github.com/hmeter/hmeter/attribution"
 	"github.com/hmeter/hmeter/internal/control"
@@ -23,9 +24,21 @@ func init() {
 
 // An openConn is a connection to a provider that the relay does not read.
 type openConn struct {
-	host  string
-	dst   netip.AddrPort
-	close func() error
+	host     string
+	src, dst netip.AddrPort
+	close    func() error
+	passed   bool // route has made it a gap
+}
+
+// isHmeter reports whether p is this daemon, an earlier one that is draining, or
+// one of hmeter's commands. What they carry is not theirs, and is metered already.
+func (d *daemon) isHmeter(p *attribution.Process) bool {
+	self, _ := os.Executable() // without it, only the daemons are known
+	return p.Exe == self || d.isDaemon(p.PID)
+}
+
+func (d *daemon) isDaemon(pid int) bool {
+	return pid == os.Getpid() || drainingSockets(d.paths)[pid] != ""
 }
 
 // undiverted leaves out the sockets that lead to the daemon. Some backends
@@ -49,17 +62,22 @@ func (d *daemon) noteOpenConnections() {
 	}
 	sockets = d.undiverted(slices.DeleteFunc(sockets, func(s attribution.Socket) bool { return d.targets.host(s.Remote) == "" }))
 	d.pendingGaps.Go(func() {
-		self, _ := os.Executable() // without it, a draining daemon is listed too
 		for _, s := range sockets {
 			host := d.targets.host(s.Remote)
 			p, err := attribution.Lookup(s.PID())
 			// A browser's is more likely for another site at the same address.
-			if err != nil || host == "" || p.Exe == self || trust.IsBrowser(p) {
-				continue
+			if err == nil && host != "" && !d.isHmeter(p) && !trust.IsBrowser(p) {
+				d.noteOpen(p, openConn{host: host, src: s.Local, dst: s.Remote})
 			}
-			d.gap(callerOf(p), host, "open before up", "it was connected to an address of this host before capture began",
-				fmt.Sprintf("run `hmeter attach --pid %d --reconnect`, or restart it", p.PID))
 		}
+	})
+}
+
+// noteOpen makes a gap of a connection, once.
+func (d *daemon) noteOpen(p *attribution.Process, c openConn) {
+	d.routing.noted.Ensure([2]netip.AddrPort{c.src, c.dst}, func() *sync.Once { return new(sync.Once) }).Do(func() {
+		d.gap(callerOf(p), c.host, "open before up", "it was connected to an address of this host before capture began for it",
+			fmt.Sprintf("run `hmeter attach --pid %d --reconnect`, or restart it", p.PID))
 	})
 }
 
@@ -69,14 +87,24 @@ func (d *daemon) openConns(p *attribution.Process) (conns []openConn, others int
 	sockets, _ := attribution.Sockets(p.PID) // one that has exited has none
 	for _, s := range d.undiverted(sockets) {
 		if host := d.targets.host(s.Remote); host != "" {
-			conns = append(conns, openConn{host, s.Remote, s.Destroy})
+			conns = append(conns, openConn{host: host, src: s.Local, dst: s.Remote, close: s.Destroy})
 		} else if s.Remote.Port() == 443 {
 			others++
 		}
 	}
-	for _, f := range d.routing.unread.all() {
-		if f.PID == p.PID {
-			conns = append(conns, openConn{f.host, f.Dst, func() error { f.hangUp(); return nil }})
+	routed, unread := d.routing.routed.all(), d.routing.unread.all()
+	for _, f := range d.flows.all() {
+		if f.PID != p.PID {
+			continue
+		}
+		c := openConn{src: f.Src, dst: f.Dst, close: func() error { f.hangUp(); return nil }}
+		if c.passed = slices.Contains(unread, f); c.passed {
+			c.host = f.host
+		} else if d.opts.AttachedOnly && f.Dst.Port() == 443 && !slices.Contains(routed, f) {
+			c.host = d.targets.host(f.Dst) // it was spliced, since its process was not attached yet
+		}
+		if c.host != "" {
+			conns = append(conns, c)
 		}
 	}
 	return conns, others
@@ -89,6 +117,9 @@ func (d *daemon) attachedByHand(c *caller) bool {
 	return a != nil && a.run == "" && a.reads(c)
 }
 
+// likelyHost stands for the provider of a process that has not shown its own.
+const likelyHost = "api.anthropic.com"
+
 // explainAttach taps what needs it, and says how each process will be metered.
 func (d *daemon) explainAttach(ctx context.Context, root *attribution.Process, req control.AttachRequest, answer *control.Attached) {
 	if req.Run != "" { // it has not started its command yet
@@ -98,16 +129,16 @@ func (d *daemon) explainAttach(ctx context.Context, root *attribution.Process, r
 	family := append([]attribution.ID{root.ID}, root.Descendants()...)
 	for _, id := range family[:min(len(family), mostProcesses)] {
 		p, err := attribution.Lookup(id.PID)
-		if err != nil || p.UID != root.UID && root.UID != 0 {
+		if err != nil || p.UID != root.UID && root.UID != 0 || id != root.ID && d.isHmeter(p) {
 			continue
 		}
 		conns, others := d.openConns(p)
-		host := "api.anthropic.com"
+		host := likelyHost
 		if len(conns) > 0 {
 			host = conns[0].host
 		}
 		pl := d.plan(p, host)
-		if id != root.ID && (pl.runtime == "" || p.Program == "hmeter") && len(conns) == 0 {
+		if id != root.ID && pl.runtime == "" && len(conns) == 0 {
 			continue // a shell or a tool, most likely
 		}
 		name := fmt.Sprintf("%s (pid %d)", p.Program, p.PID)
@@ -116,11 +147,22 @@ func (d *daemon) explainAttach(ctx context.Context, root *attribution.Process, r
 			continue
 		}
 		var joined tapJoin
-		if pl.tap || pl.terminate && (len(conns) > 0 || others > 0) {
+		hidden := d.hiding(p, host)
+		if pl.tap || pl.terminate && (len(conns) > 0 || others > 0 || hidden != nil) {
 			joined.library, joined.err = d.joinTap(ctx, p)
 		}
-		answer.Lines = append(answer.Lines, describePlan(name, pl, joined)...)
-		answer.Lines = append(answer.Lines, handleOpen(conns, joined.library != "", req.Reconnect, pl.terminate)...)
+		if hidden != nil && (pl.tap || pl.terminate) {
+			answer.Lines = append(answer.Lines, hidden.describe(name, joined)...)
+		} else {
+			answer.Lines = append(answer.Lines, describePlan(name, pl, joined)...)
+		}
+		lines, left := handleOpen(conns, joined.library != "", req.Reconnect, pl.terminate)
+		answer.Lines = append(answer.Lines, lines...)
+		for _, c := range left {
+			if !c.passed && !trust.IsBrowser(p) {
+				d.noteOpen(p, c)
+			}
+		}
 		if others > 0 && (joined.library != "" || pl.terminate) {
 			answer.Lines = append(answer.Lines, fmt.Sprintf("  Its other HTTPS connections (%d) lead to no address that hmeter knows as a provider's. If its calls do not show, restart it.", others))
 		}
@@ -160,19 +202,23 @@ func isShell(p *attribution.Process) bool {
 }
 
 // handleOpen lists the connections, or closes them if that was asked for and
-// the ones that replace them will be metered.
-func handleOpen(conns []openConn, tapped, reconnect, relayed bool) (lines []string) {
+// the ones that replace them will be metered. It returns those that stay open.
+func handleOpen(conns []openConn, tapped, reconnect, relayed bool) (lines []string, left []openConn) {
 	if len(conns) == 0 {
-		return nil
+		return nil, nil
 	}
 	for _, c := range conns {
+		const closed = "was closed"
 		state := "is open"
 		if reconnect && (tapped || relayed) {
 			if err := c.close(); err != nil && !errors.Is(err, attribution.ErrNoSocket) {
 				state = fmt.Sprintf("could not be closed (%v); restart the program", err)
 			} else {
-				state = "was closed"
+				state = closed
 			}
+		}
+		if state != closed {
+			left = append(left, c)
 		}
 		lines = append(lines, fmt.Sprintf("  Its connection to %s (%s) %s.", c.host, c.dst, state))
 	}
@@ -188,5 +234,5 @@ func handleOpen(conns []openConn, tapped, reconnect, relayed bool) (lines []stri
 	default:
 		lines = append(lines, "  A connection cannot be metered from the middle."+advice)
 	}
-	return lines
+	return lines, left
 }

@@ -2,11 +2,14 @@ package daemon
 
 import (
 	"context"
+	"crypto/tls"
 	"errors"
 	"fmt"
 	"io"
 	"net"
+	"net/netip"
 	"path/filepath"
+	"sync"
 	"time"
 
 	"golang.org/x/sys/unix"
@@ -14,6 +17,7 @@ import (
 	"github.com/hmeter/hmeter/attribution"
 	"github.com/hmeter/hmeter/ebpf/tap"
 	"github.com/hmeter/hmeter/internal/config"
+	"github.com/hmeter/hmeter/internal/memo"
 	"github.com/hmeter/hmeter/internal/rejection"
 	"github.com/hmeter/hmeter/tlsmitm"
 	"github.com/hmeter/hmeter/tlsmitm/trust"
@@ -24,10 +28,16 @@ func init() { addFeature(startRouting) }
 // routing is what route remembers.
 type routing struct {
 	rejections *rejection.Memory
-	unread     set[*flow] // provider connections that are spliced with no tap
+	routed     set[*flow] // TLS connections to providers, however they are read
+	unread     set[*flow] // those that are spliced with no tap
+	// direct holds the processes that have connected past the proxy in their variables.
+	direct *memo.Map[attribution.ID, bool]
+	// noted holds the two ends of each open connection that has been made a gap.
+	noted *memo.Map[[2]netip.AddrPort, *sync.Once]
 }
 
 func startRouting(d *daemon) (stop func(), err error) {
+	d.routing.direct, d.routing.noted = memo.New[attribution.ID, bool](1024), memo.New[[2]netip.AddrPort, *sync.Once](1024)
 	if d.routing.rejections, err = rejection.Load(filepath.Join(d.paths.State(), "clients.json"), time.Now); err != nil {
 		d.log.Warn("the clients that rejected the CA were forgotten", "error", err)
 	}
@@ -82,25 +92,41 @@ func rejected(p *attribution.Process, cause rejection.Cause, earlier bool) obsta
 	if earlier {
 		who = "an earlier run"
 	}
-	route := func(via string) string {
-		return fmt.Sprintf("add [[route]] with exe = %q and via = %q to the config", p.Program, via)
-	}
-	if cause == rejection.Challenge {
-		return obstacle{"bot challenge", who + " got a bot challenge from the provider's CDN through the relay", route(config.ViaTap)}
+	switch cause {
+	case rejection.Challenge:
+		return obstacle{"bot challenge", who + " got a bot challenge from the provider's CDN through the relay", addRoute(p, config.ViaTap)}
+	case rejection.Mismatch:
+		return obstacle{"unreadable protocol", who + " had TLS settings that the relay could not serve", "use the client's default TLS settings, then " + addRoute(p, config.ViaTLS)}
 	}
 	did := map[rejection.Cause]string{rejection.Alert: " refused", rejection.Silence: " hung up on"}[cause]
-	return obstacle{"rejected", who + did + " hmeter's certificate, so it may bring its own roots", "make it trust the CA, then " + route(config.ViaTLS)}
+	fix := fmt.Sprintf("%s, so that it is never shown the CA; or make it trust the CA, and use via = %q", addRoute(p, config.ViaTap), config.ViaTLS)
+	return obstacle{"rejected", who + did + " hmeter's certificate, so it may bring its own roots", fix}
+}
+
+func addRoute(p *attribution.Process, via string) string {
+	return fmt.Sprintf("add [[route]] with exe = %q and via = %q to the config", p.Program, via)
 }
 
 // route meters a TLS connection to a provider in the safest way that it allows,
 // and else splices it and notes a gap.
 func (d *daemon) route(f *flow) {
+	d.routing.routed.add(f)
+	defer d.routing.routed.remove(f)
 	p := f.who.process
 	if p == nil {
 		d.pass(f, obstacle{"unknown process", "it has exited, or is outside hmeter's PID namespace", "run hmeter outside any container"})
 		return
 	}
+	if proxyOf(p, f.host) != nil {
+		d.routing.direct.Put(p.ID, true)
+	}
 	pl := d.plan(p, f.host)
+	defer d.heedForwarding(f, &pl)()
+	d.carryOut(f, pl)
+}
+
+func (d *daemon) carryOut(f *flow, pl plan) {
+	p := f.who.process
 	if pl.terminate {
 		if err := d.terminator.Check(f.hello); err != nil {
 			pl.tap, pl.terminate = true, false
@@ -136,7 +162,7 @@ func (d *daemon) route(f *flow) {
 func (o obstacle) withoutTap(p *attribution.Process, err error) obstacle {
 	o.detail += "; no tap: " + err.Error()
 	if errors.Is(err, tap.ErrNeedsAttach) {
-		o.fix = fmt.Sprintf("run `hmeter attach --pid %d`, or %s", p.PID, o.fix)
+		o.fix = fmt.Sprintf("to tap every run, %s; to tap one that is running, `hmeter attach --pid %d`. Or %s", addRoute(p, config.ViaTap), p.PID, o.fix)
 	}
 	return o
 }
@@ -161,6 +187,7 @@ func (d *daemon) terminate(f *flow, c rejection.Client) {
 			protocol = server.Protocol()
 		}
 	}
+	_, unverified := errors.AsType[*tls.CertificateVerificationError](err)
 	viaTap := fmt.Sprintf("add [[route]] with host = %q and via = \"tap\" to the config", f.host)
 	switch {
 	case errors.Is(err, errUnreachable):
@@ -168,15 +195,28 @@ func (d *daemon) terminate(f *flow, c rejection.Client) {
 	case errors.Is(err, tlsmitm.ErrClientCertificate):
 		d.pass(f, obstacle{"client certificate", err.Error(), viaTap})
 		return
+	case err != nil && !unverified:
+		d.pass(f, obstacle{"upstream handshake", err.Error(), "if the client's own handshake works, " + viaTap})
+		return
 	case err != nil:
 		d.pass(f, obstacle{"upstream not verified", err.Error(), "if the server has a private root, put that in the system's trust store, or " + viaTap})
+		return
+	}
+	memory := d.routing.rejections
+	done, passes := memory.Turn(c)
+	done = sync.OnceFunc(done)
+	defer done()
+	if passes != "" {
+		if server != nil {
+			server.Close()
+		}
+		d.carryOut(f, plan{tap: true, obstacle: rejected(f.who.process, passes, false)})
 		return
 	}
 	if f.abandoned() { // before it saw any certificate
 		return
 	}
 	defer d.taps.exclude(f)()
-	memory := d.routing.rejections
 	remember := func() {
 		if memory.Unsaved() {
 			d.pendingGaps.Go(d.saveRejections)
@@ -192,6 +232,7 @@ func (d *daemon) terminate(f *flow, c rejection.Client) {
 		return
 	}
 	memory.Completed(c)
+	done()
 	remember()
 	d.carry(f, client, server, func() {
 		memory.Failed(c, rejection.Challenge, begun)
@@ -204,10 +245,12 @@ func causeOf(err error) rejection.Cause {
 	switch {
 	case errors.Is(err, context.DeadlineExceeded), errors.Is(err, net.ErrClosed):
 		return ""
+	case errors.Is(err, tlsmitm.ErrRejected):
+		return rejection.Alert
 	case errors.Is(err, io.EOF), errors.Is(err, io.ErrUnexpectedEOF), errors.Is(err, unix.ECONNRESET), errors.Is(err, unix.EPIPE):
 		return rejection.Silence
 	}
-	return rejection.Alert
+	return rejection.Mismatch
 }
 
 // abandoned reports whether the client has closed its end, without reading from it.

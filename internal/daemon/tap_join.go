@@ -25,6 +25,9 @@ func (d *daemon) joinTap(ctx context.Context, p *attribution.Process) (library s
 	if !d.config.Tap.On() {
 		return "", errTapOff
 	}
+	if d.isHmeter(p) {
+		return "", errors.New("it is hmeter itself")
+	}
 	ctx, cancel := context.WithTimeout(ctx, longestHold)
 	defer cancel()
 	who := callerOf(p)

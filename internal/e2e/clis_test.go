@@ -17,6 +17,8 @@ import (
 	"github.com/hmeter/hmeter/store"
 )
 
+func init() { shortLived = 200 }
+
 // serveResponsesOverWebSocket answers each response.create with the stand-in's
 // events. A warm-up generates nothing and costs nothing.
 func (m *machine) serveResponsesOverWebSocket(w http.ResponseWriter, r *http.Request) {

@@ -6,6 +6,7 @@ import (
 	"crypto/tls"
 	"embed"
 	"net/http"
+	"regexp"
 	"slices"
 	"strings"
 	"testing"
@@ -68,7 +69,15 @@ func TestAPinningProgramLosesOneConnection(t *testing.T) {
 	onMachine(t, func(t *testing.T, m *machine) {
 		m.up()
 		first := m.dev.start("pinned")
-		first.expect(lab.RootFile, "error")
+		const atOnce = 8
+		first.tell(strings.Join(slices.Repeat([]string{lab.RootFile}, atOnce), " "))
+		var answers string
+		for range atOnce {
+			answers += first.line() + "\n"
+		}
+		if strings.Count(answers, passed) != atOnce-1 {
+			t.Errorf("want one lost connection, got:\n%s", answers)
+		}
 		gap := m.wantGap("rejected", `via = "tls"`)
 		first.expect(lab.RootFile, passed)
 		m.dev.start("pinned").expect(lab.RootFile, passed)
@@ -213,6 +222,7 @@ func TestAttachToProcessesOlderThanTheCA(t *testing.T) {
 		m.wantGap("open before up", "--reconnect")
 		late.ask(messagesURL)
 		m.wantGap("older than the CA", "hmeter attach --pid "+late.pid())
+		m.wantGap("older than the CA", `exe = "goclient" and via = "tap"`)
 
 		calls := 0
 		attach := func(p *process, flag string, says ...string) {
@@ -267,10 +277,103 @@ func TestStatusNamesClientsBehindAProxy(t *testing.T) {
 		for _, p := range []*process{hidden, proxied.start("cat"), proxied.with("NO_PROXY=.openai.com").start("./codex"), m.dev.start("./claude")} {
 			p.expect("ready", "ready")
 		}
-		s := m.status()
-		i := slices.IndexFunc(s.Notes, func(n control.Note) bool { return n.Code == "proxy" })
-		if i < 0 || s.Notes[i].Text != "HTTPS_PROXY hides the calls of claude (pid "+hidden.pid()+")" || s.Verdict != control.Healthy {
-			t.Errorf("got %+v", s)
+		// This one has the variable, and shows that it ignores it.
+		direct := proxied.tappedNode()
+		direct.ask(messagesURL)
+		if text := m.note("proxy"); text != "HTTPS_PROXY may hide the calls of claude (pid "+hidden.pid()+")" || m.status().Verdict != control.Healthy {
+			t.Errorf("got %q", text)
+		}
+	})
+}
+
+// note returns the text of the status's note with that code, or "".
+func (m *machine) note(code string) string {
+	m.t.Helper()
+	for _, n := range m.status().Notes {
+		if n.Code == code {
+			return n.Text
+		}
+	}
+	return ""
+}
+
+func TestHandshakesThatTheRelayCannotMake(t *testing.T) {
+	onMachine(t, func(t *testing.T, m *machine) {
+		m.TuneTLS("api.mistral.ai", func(c *tls.Config) { c.NextProtos = []string{"other"} })
+		m.up()
+		// The stand-in takes neither, and the client must hear that from it.
+		m.dev.run(curlArgs(messagesURL, "--curves", "X448")...)
+		m.dev.run(curlArgs(messagesURL, "--tls13-ciphers", "TLS_AES_128_CCM_SHA256")...)
+		m.dev.run(curlArgs("https://api.mistral.ai/v1/chat/completions")...)
+		if issuer := m.dev.curl(messagesURL); issuer != ourIssuer {
+			t.Errorf("curl is now shown %s", issuer)
+		}
+		gaps := m.gaps(1)
+		if g := gaps[0]; len(gaps) != 1 || g.Reason != "upstream handshake" || strings.Contains(g.Fix, "root") {
+			t.Errorf("got %+v", gaps)
+		}
+	})
+}
+
+func TestNodeWithItsOwnRootsUnderRun(t *testing.T) {
+	onMachine(t, func(t *testing.T, m *machine) {
+		m.up()
+		dev := m.repo("app").with("OWN_ROOTS=" + lab.RootFile)
+		dev.write("ca.js", tappedJS)
+		node := dev.start("hmeter", "run", "--", "node", "ca.js")
+		node.expect(messagesURL, "error")
+		m.wantGap("rejected", `exe = "ca.js" and via = "tap"`)
+		node.ask(messagesURL)
+
+		// With that fix no call fails, also in a folder where nothing is remembered.
+		m.configure("[[route]]\nexe = 'ca.js'\nvia = 'tap'\n")
+		m.up()
+		dev.must("mkdir", "below")
+		dev.in("/home/dev/app/below").start("hmeter", "run", "--", "node", "../ca.js").ask(messagesURL)
+		m.wantVia("app", store.ViaTap, store.ViaTap)
+	})
+}
+
+func TestRunAnswersNodeAndPython(t *testing.T) {
+	onMachine(t, func(t *testing.T, m *machine) {
+		m.up()
+		dev := m.repo("app")
+		for _, client := range [][]string{{"node", dev.script("lines.mjs")}, {"/usr/bin/python3", dev.script("lines.py"), "requests"}} {
+			run := func(flags ...string) *process {
+				return dev.with(ownRoots...).start(slices.Concat([]string{"hmeter", "run"}, flags, []string{"--"}, client)...)
+			}
+			capped := run("--record", "--max-cost", "0.0001")
+			capped.ask(messagesURL)
+			capped.tell(messagesURL)
+			if out, _ := capped.finish(); !regexp.MustCompile(`error \{.*--max-cost`).MatchString(out) {
+				t.Errorf("%s was not answered with the cap: %s", client[0], out)
+			}
+			calls := m.Calls()
+			if run("--replay", "~project app").ask(messagesURL); m.Calls() != calls {
+				t.Errorf("%s reached the provider under replay", client[0])
+			}
+		}
+	})
+}
+
+func TestOwnRootsStillWinAfterTrustShell(t *testing.T) {
+	onMachine(t, func(t *testing.T, m *machine) {
+		m.up()
+		m.dev.must("hmeter", "trust", "--shell")
+		m.dev.sh(`openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -subj /CN=localhost -keyout key.pem -out corp.pem 2>&1
+			mkdir certs; cp corp.pem certs; openssl rehash certs`)
+		server := m.dev.start("openssl", "s_server", "-www", "-accept", "127.0.0.1:8443", "-cert", "corp.pem", "-key", "key.pem")
+		for server.line() != "ACCEPT" {
+		}
+		const curl, requests = "curl -sSf https://localhost:8443", `/usr/bin/python3 -c "import requests; requests.get('https://localhost:8443')"`
+		for _, command := range []string{"SSL_CERT_FILE=corp.pem " + curl, "SSL_CERT_DIR=certs " + curl, "CURL_CA_BUNDLE=corp.pem $hmeter run -- " + requests} {
+			m.dev.with("hmeter="+strings.TrimSpace(m.dev.sh("command -v hmeter"))).must("bash", "-lc", command)
+		}
+		m.dev.sh("echo 'export CURL_CA_BUNDLE=$HOME/corp.pem' >>.profile; hmeter trust --shell")
+		m.dev.must("bash", "-lc", curl+" && "+requests)
+
+		if r := m.dev.with("SHELL=/bin/tcsh").run("hmeter", "env"); !strings.Contains(r.stderr, "tcsh") || !strings.HasPrefix(r.stdout, "export ") {
+			t.Error(r)
 		}
 	})
 }

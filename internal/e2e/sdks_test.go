@@ -53,3 +53,21 @@ func TestRunDoesNotBreakPythonWithItsOwnRoots(t *testing.T) {
 			"echo "+messagesURL+" | python3 "+sh.script("lines.py")+" httpx "+lab.RootFile)
 	})
 }
+
+func TestRealClientsThroughLocalProxies(t *testing.T) {
+	onMachine(t, func(t *testing.T, m *machine) {
+		m.up()
+		sh := m.clientShell("app")
+		for _, tunnel := range []*process{sh.start("tunnel"), sh.start(m.realClient("bun"), sh.script("tunnel.mjs"))} {
+			proxied := sh.with(ownRoots...).with("HTTPS_PROXY="+tunnel.line(), "NODE_USE_ENV_PROXY=1", "NODE_NO_WARNINGS=1")
+			for range 2 {
+				proxied.curl(messagesURL)
+				for _, runtime := range []string{"node24", "bun"} {
+					proxied.start(m.realClient(runtime), sh.script("lines.mjs")).ask(messagesURL)
+				}
+			}
+			m.wantOnlyForwarded(tunnel)
+		}
+		m.records(0)
+	}, tunnelProxy)
+}

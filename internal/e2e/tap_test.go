@@ -203,15 +203,17 @@ func TestTapTurnedOff(t *testing.T) {
 	})
 }
 
+// shortLived is at its full size also under the build tag clients.
+var shortLived = sized(20, 200)
+
 func TestTapShortLivedProcesses(t *testing.T) {
-	count := sized(20, 200)
 	onMachine(t, func(t *testing.T, m *machine) {
 		daemon := m.up()
 		shop := m.repo("shop").with("OWN_ROOTS=" + lab.RootFile)
 		links, pidfds := descriptors(daemon, "bpf_link"), descriptors(daemon, "pidfd")
 		var all sync.WaitGroup
 		slots := make(chan struct{}, 20)
-		for range count {
+		for range shortLived {
 			slots <- struct{}{}
 			all.Go(func() {
 				defer func() { <-slots }()
@@ -223,7 +225,7 @@ func TestTapShortLivedProcesses(t *testing.T) {
 			})
 		}
 		all.Wait()
-		for _, r := range m.records(count) {
+		for _, r := range m.records(shortLived) {
 			m.wantDefault(r, "shop")
 		}
 		labtest.Eventually(t, "the probes to go", func() bool {

@@ -9,6 +9,7 @@
 //	lab=JSON   send that script to the stand-in from now on
 //	net=tcp6   connect by that network from now on
 //	http=1     use HTTP/1.1 from now on
+//	proxy      heed HTTPS_PROXY from now on
 //	close      close the idle connections
 package main
 
@@ -66,6 +67,8 @@ func do(command string) (string, error) {
 		network = arg
 	case "http":
 		transport = newTransport(arg != "1")
+	case "proxy":
+		transport.Proxy = http.ProxyFromEnvironment
 	case "close":
 		transport.CloseIdleConnections()
 	default:

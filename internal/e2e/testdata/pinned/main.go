@@ -1,7 +1,8 @@
 // Command pinned makes a call on a new connection for each line of stdin, and
 // prints "ok ISSUER", or "error" and the cause. Nothing outside it shows that it
 // trusts only the roots in the file that the line names. An empty line stands
-// for the system's roots, and "abandon" hangs up on the certificate.
+// for the system's roots, and "abandon" hangs up on the certificate. Several
+// words on a line make as many calls at once.
 package main
 
 import (
@@ -14,15 +15,22 @@ import (
 	"net/http"
 	"os"
 	"strings"
+	"sync"
 )
 
 func main() {
 	for lines := bufio.NewScanner(os.Stdin); lines.Scan(); {
-		if issuer, err := call(lines.Text()); err != nil {
-			fmt.Println("error", err)
-		} else {
-			fmt.Println("ok", issuer)
+		var calls sync.WaitGroup
+		for roots := range strings.SplitSeq(lines.Text(), " ") {
+			calls.Go(func() {
+				if issuer, err := call(roots); err != nil {
+					fmt.Println("error", err)
+				} else {
+					fmt.Println("ok", issuer)
+				}
+			})
 		}
+		calls.Wait()
 	}
 }
 
