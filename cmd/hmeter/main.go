@@ -8,6 +8,7 @@ import (
 	"errors"
 	"fmt"
 	"os"
+	"runtime/debug"
 	"strings"
 
 	"github.com/spf13/cobra"
@@ -100,6 +101,9 @@ func execute(args []string) int {
 		}
 		if err == nil && readsRecords(cmd) {
 			control.CatchUp(cmd.Context(), p.Socket())
+		}
+		if cmd.Name() == "report" || cmd.Name() == "dashboard" {
+			debug.SetGCPercent(30) // their rows hold no pointers, so collecting is cheaper than fresh memory
 		}
 		return err
 	}

@@ -19,8 +19,8 @@ type Row struct {
 	Totals
 }
 
-// A table is the groups of a query. The key of one is four bytes for its slot in
-// the calendar, and four for the number of each of its names.
+// A table is the groups of a query. The key of one is varints: the id of its slot
+// in the calendar, and the number of each of its names.
 type table struct {
 	by       []Dim
 	names    *dictionary
@@ -29,9 +29,17 @@ type table struct {
 	tally
 }
 
-func word(key []byte, i int) uint32 { return binary.LittleEndian.Uint32(key[4*i:]) }
+// cut returns the first number of a key, and the rest.
+func cut(key []byte) (uint32, []byte) {
+	n, size := binary.Uvarint(key)
+	return uint32(n), key[size:]
+}
 
-func (t *table) slot(group uint32) *slot { return &t.calendar.slots[word(t.keys.get(group), 0)-1] }
+// key returns the slot of a group, and the rest of its key.
+func (t *table) key(group uint32) (*slot, []byte) {
+	id, names := cut(t.keys.get(group))
+	return &t.calendar.slots[id-1], names
+}
 
 // Rows are groups in some order. They are kept packed, and the zero value has none.
 type Rows struct {
@@ -54,14 +62,15 @@ func (r Rows) All() iter.Seq[*Row] {
 			if row.Keys == nil {
 				row.Keys = make([]string, len(t.by))
 			}
-			key, slot := t.keys.get(group), t.slot(group)
+			slot, key := t.key(group)
 			for i, d := range t.by {
 				if d.IsTime() {
 					row.Keys[i] = slot.labels[d-Hour]
 					continue
 				}
-				key = key[4:]
-				if name := t.names.get(word(key, 0)); row.Keys[i] != string(name) {
+				var number uint32
+				number, key = cut(key)
+				if name := t.names.get(number); row.Keys[i] != string(name) {
 					row.Keys[i] = string(name)
 				}
 			}
@@ -131,13 +140,7 @@ func (r Rows) ranked(rank func(group uint32, t *Totals) Rank) Rows {
 				return cmp.Compare(b.rank[i], a.rank[i])
 			}
 		}
-		x, y := t.keys.get(a.group), t.keys.get(b.group)
-		for i := 1; i < len(x)/4; i++ {
-			if word(x, i) != word(y, i) {
-				return bytes.Compare(t.names.get(word(x, i)), t.names.get(word(y, i)))
-			}
-		}
-		return 0
+		return t.compareNames(a.group, b.group)
 	})
 	sorted := Rows{t, make([]uint32, len(items))}
 	for i, item := range items {
@@ -146,16 +149,30 @@ func (r Rows) ranked(rank func(group uint32, t *Totals) Rank) Rows {
 	return sorted
 }
 
+func (t *table) compareNames(a, b uint32) int {
+	_, x := t.key(a)
+	_, y := t.key(b)
+	for len(x) > 0 {
+		var m, n uint32
+		m, x = cut(x)
+		if n, y = cut(y); m != n {
+			return bytes.Compare(t.names.get(m), t.names.get(n))
+		}
+	}
+	return 0
+}
+
 // AcrossTime sums the rows that differ only in their time.
 func (r Rows) AcrossTime() Rows {
 	if r.table == nil || !slices.ContainsFunc(r.table.by, Dim.IsTime) {
 		return r
 	}
 	sums := newTable(Query{By: slices.DeleteFunc(slices.Clone(r.table.by), Dim.IsTime), Latency: r.table.timed}, r.table.names)
-	key := binary.LittleEndian.AppendUint32(nil, sums.calendar.slot(0))
+	var key []byte
 	var totals Totals
 	for _, group := range r.groups {
-		key = append(key[:4], r.table.keys.get(group)[4:]...)
+		_, names := r.table.key(group)
+		key = append(binary.AppendUvarint(key[:0], uint64(sums.calendar.slot(0))), names...)
 		r.table.read(group, &totals)
 		sums.at(sums.keys.number(key)).Add(&totals)
 	}

@@ -188,16 +188,17 @@ func (s *Scan) id(i uint32) uint32 {
 
 // totals returns those of a group, to add to until the next call.
 func (s *Scan) totals(g *group) *Totals {
-	s.key = binary.LittleEndian.AppendUint32(s.key[:0], g[Hour])
+	s.key = binary.AppendUvarint(s.key[:0], uint64(g[Hour]))
 	for _, d := range s.named {
-		s.key = binary.LittleEndian.AppendUint32(s.key, g[d])
+		s.key = binary.AppendUvarint(s.key, uint64(g[d]))
 	}
 	return s.table.at(s.table.keys.number(s.key))
 }
 
-// Result returns the sums of what was added.
+// Result returns the sums of what was added. Nothing may be added afterwards.
 func (s *Scan) Result() *Result {
 	t, res := s.table, &Result{}
+	t.keys.slots, t.names.slots = nil, nil // sorting can use their memory
 	if s.q.Latency {
 		res.Total.Latency = new(Latency)
 	}
@@ -207,7 +208,8 @@ func (s *Scan) Result() *Result {
 		}
 		return sum.Calls == 0 // its calls were all moved or pruned
 	}).ranked(func(group uint32, sum *Totals) Rank {
-		return Rank{-t.slot(group).start.Unix(), int64(sum.Cost()), sum.Requests}
+		slot, _ := t.key(group)
+		return Rank{-slot.start.Unix(), int64(sum.Cost()), sum.Requests}
 	})
 	for _, id := range slices.SortedFunc(maps.Keys(s.unpriced), func(a, b uint32) int {
 		return cmp.Or(cmp.Compare(s.unpriced[b], s.unpriced[a]), bytes.Compare(t.names.get(a), t.names.get(b)))

@@ -1,11 +1,11 @@
 package report
 
 import (
-	"bufio"
+	"bytes"
 	"encoding/csv"
 	"encoding/json"
+	"fmt"
 	"io"
-	"slices"
 	"strconv"
 	"strings"
 	"time"
@@ -103,50 +103,47 @@ func (r *Report) WriteJSON(w io.Writer) error {
 	if err != nil {
 		return err
 	}
-	buffered := bufio.NewWriterSize(w, 64<<10)
-	out := tty.JSON(buffered)
-	b := []byte("{\n  \"rows\": [")
-	before := "\n    "
-	for row := range r.Rows.All() {
-		b, before = AppendRow(append(b, before...), r.By, row.Keys, &row.Totals), ",\n    "
-		if _, err := out.Write(b); err != nil {
-			return err
-		}
-		b = b[:0]
-	}
-	if r.Rows.Len() > 0 {
-		b = append(b, "\n  "...)
-	}
-	b = AppendRow(append(b, "],\n  \"total\": "...), nil, nil, &r.Total)
-	if _, err := out.Write(append(append(append(b, ','), rest[1:]...), '\n')); err != nil {
+	out := tty.JSON(w)
+	if _, err := io.WriteString(out, "{\n  \"rows\": ["); err != nil {
 		return err
 	}
-	return buffered.Flush()
+	err = tty.WriteParts(out, r.Rows.Len(), func(part *bytes.Buffer, from, to int) {
+		for row := range r.Rows.Slice(from, to).All() {
+			part.Write(AppendRow(append(part.AvailableBuffer(), "\n    "...), r.By, row.Keys, &row.Totals))
+			part.WriteByte(',')
+		}
+		if to == r.Rows.Len() {
+			part.Truncate(part.Len() - 1)
+			part.WriteString("\n  ")
+		}
+	})
+	if err == nil {
+		_, err = fmt.Fprintf(out, "],\n  \"total\": %s,%s\n", AppendRow(nil, nil, nil, &r.Total), rest[1:])
+	}
+	return err
 }
 
 // WriteCSV writes a header and the rows. It has no total, so that a column can be summed.
 func (r *Report) WriteCSV(w io.Writer) error {
-	out := csv.NewWriter(bufio.NewWriterSize(w, 64<<10)) // it takes over the buffer
-	var line []string
+	var head []string
 	for _, d := range r.By {
-		line = append(line, d.String())
+		head = append(head, d.String())
 	}
-	figures(&r.Total, func(name string, _ []byte) { line = append(line, name) })
-	err := out.Write(line)
-	var text []byte
-	for row := range r.Rows.All() {
-		if err != nil {
-			break
-		}
-		line = line[:0]
-		for _, key := range row.Keys {
-			line = append(line, safetext.Cell(key))
-		}
-		text = text[:0]
-		figures(&row.Totals, func(_ string, figure []byte) { text = append(append(text, ','), figure...) })
-		line = slices.AppendSeq(line, strings.SplitSeq(string(text[1:]), ",")) // one string serves all the figures
-		err = out.Write(line)
+	figures(&r.Total, func(name string, _ []byte) { head = append(head, name) })
+	if err := csv.NewWriter(w).WriteAll([][]string{head}); err != nil {
+		return err
 	}
-	out.Flush()
-	return out.Error()
+	return tty.WriteParts(w, r.Rows.Len(), func(part *bytes.Buffer, from, to int) {
+		out, keys := csv.NewWriter(part), make([]string, len(r.By))
+		for row := range r.Rows.Slice(from, to).All() {
+			for i, key := range row.Keys {
+				keys[i] = safetext.Cell(key)
+			}
+			_ = out.WriteAll([][]string{keys}) // a Buffer takes all
+			// The figures need no quotes, and go in before the end of the line.
+			part.Truncate(part.Len() - 1)
+			figures(&row.Totals, func(_ string, text []byte) { part.Write(append(append(part.AvailableBuffer(), ','), text...)) })
+			part.WriteByte('\n')
+		}
+	})
 }

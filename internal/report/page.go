@@ -1,12 +1,14 @@
 package report
 
 import (
-	"bufio"
+	"bytes"
 	_ "embed"
 	"html"
 	"io"
 	"strconv"
 	"strings"
+
+	"github.com/hmeter/hmeter/internal/tty"
 )
 
 //go:embed statement.css
@@ -19,7 +21,7 @@ type markup string
 // A page writes HTML. With html/template a long statement would take seconds, and
 // its reflection keeps the linker from dropping any unused method, which slows
 // the start of every command.
-type page struct{ *bufio.Writer }
+type page struct{ *bytes.Buffer }
 
 // write puts each text, escaped, in the place of the next "{}". That must lie
 // between tags or in a quoted attribute that holds no URL or script.
@@ -28,14 +30,30 @@ func (p page) write(m markup, texts ...string) {
 	for _, text := range texts {
 		var before string
 		before, rest, _ = strings.Cut(rest, "{}")
-		_, _ = p.WriteString(before) // Flush returns the error
-		_, _ = p.WriteString(html.EscapeString(text))
+		p.WriteString(before)
+		p.WriteString(html.EscapeString(text))
 	}
-	_, _ = p.WriteString(rest)
+	p.WriteString(rest)
 }
 
 func (st *statement) write(w io.Writer) error {
-	p := page{bufio.NewWriterSize(w, 64<<10)}
+	return tty.WriteParts(w, max(st.count, 1), func(part *bytes.Buffer, from, to int) {
+		p := page{part}
+		if from == 0 {
+			st.writeTop(p)
+		}
+		if st.count == 0 {
+			p.write("<p>There were no model calls in this period.</p>\n")
+		} else {
+			st.writeTable(p, from, to)
+		}
+		if to >= st.count {
+			st.writeNotes(p)
+		}
+	})
+}
+
+func (st *statement) writeTop(p page) {
 	title := "LLM usage statement"
 	if st.title != "" {
 		title += ": " + st.title
@@ -63,17 +81,14 @@ func (st *statement) write(w io.Writer) error {
 	if st.chart != nil {
 		st.chart.write(p)
 	}
-	if st.lines != nil {
-		st.writeTable(p)
-	} else {
-		p.write("<p>There were no model calls in this period.</p>\n")
-	}
+}
+
+func (st *statement) writeNotes(p page) {
 	p.write("<ul>\n")
 	for _, note := range st.notes {
 		p.write("  <li>{}</li>\n", note)
 	}
 	p.write("</ul>\n</main>\n</body>\n</html>\n")
-	return p.Flush()
 }
 
 func (c *chart) write(p page) {
@@ -89,7 +104,25 @@ func (c *chart) write(p page) {
 `, c.first, c.last)
 }
 
-func (st *statement) writeTable(p page) {
+// writeTable writes some lines, with the head before the first and the foot after the last.
+func (st *statement) writeTable(p page, from, to int) {
+	if from == 0 {
+		st.writeHead(p)
+	}
+	for keys, l := range st.lines(from, to) {
+		p.write("    <tr>")
+		for _, key := range keys {
+			p.write(`<td class="name" title="{}">{}</td>`, key, key)
+		}
+		st.writeUsage(p, &l)
+		p.write("<td class=\"amount\">{}</td></tr>\n", l.amount)
+	}
+	if to == st.count {
+		st.writeFoot(p)
+	}
+}
+
+func (st *statement) writeHead(p page) {
 	p.write("<div class=\"scroll\">\n<table>\n  <thead>\n    <tr>")
 	for _, head := range st.heads {
 		p.write(`<th class="name">{}</th>`, head)
@@ -99,24 +132,20 @@ func (st *statement) writeTable(p page) {
 		p.write(`<th>On plan</th>`)
 	}
 	p.write("<th>Amount</th></tr>\n  </thead>\n  <tbody>\n")
-	usage := func(l *statementLine) {
-		p.write(`<td>{}</td><td class="tokens">{}</td><td class="tokens">{}</td><td class="tokens">{}</td>`, l.calls, l.input, l.cached, l.output)
-		if st.hasPlan {
-			p.write(`<td class="soft">{}</td>`, l.plan)
-		}
+}
+
+func (st *statement) writeUsage(p page, l *statementLine) {
+	p.write(`<td>{}</td><td class="tokens">{}</td><td class="tokens">{}</td><td class="tokens">{}</td>`, l.calls, l.input, l.cached, l.output)
+	if st.hasPlan {
+		p.write(`<td class="soft">{}</td>`, l.plan)
 	}
-	for keys, l := range st.lines {
-		p.write("    <tr>")
-		for _, key := range keys {
-			p.write(`<td class="name" title="{}">{}</td>`, key, key)
-		}
-		usage(&l)
-		p.write("<td class=\"amount\">{}</td></tr>\n", l.amount)
-	}
+}
+
+func (st *statement) writeFoot(p page) {
 	p.write("  </tbody>\n  <tfoot>\n")
 	foot := func(name string, l statementLine) {
 		p.write(`    <tr><th class="name" colspan="{}">{}</th>`, strconv.Itoa(len(st.heads)), name)
-		usage(&l)
+		st.writeUsage(p, &l)
 		p.write("<td>{}</td></tr>\n", l.amount)
 	}
 	if st.markup == "" {

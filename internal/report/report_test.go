@@ -1,7 +1,11 @@
 package report_test
 
 import (
+	"errors"
 	"fmt"
+	"os"
+	"regexp"
+	"slices"
 	"strings"
 	"testing"
 	"time"
@@ -116,6 +120,41 @@ Capture was off for 1h00m, and nothing was seen then.
 `
 	if out.String() != want {
 		t.Errorf("got\n%swant\n%s", out.String(), want)
+	}
+}
+
+// Long reports are written in parts, by several goroutines.
+func TestEveryFormatHasEveryRowInOrder(t *testing.T) {
+	const n = 2100
+	var records []store.Record
+	var want []string
+	for i := range n {
+		want = append(want, fmt.Sprintf("row-%d-%s", i, strings.Repeat("x", i/100)))
+		records = append(records, call(func(r *store.Record) { r.Session, r.Cost = want[i], new(money.USD(n-i)*money.Cent/3) }))
+	}
+	r := must(report.Build(t.Context(), storetest.New(t, records...).Reader,
+		report.Request{Query: query.Query{By: []query.Dim{query.Session}, Zone: time.UTC}, Now: now, Daily: true}))
+	var table, asJSON, asCSV, page strings.Builder
+	check(t, errors.Join(r.WriteTable(&table, tty.Screen{}, 0), r.WriteJSON(&asJSON), r.WriteCSV(&asCSV),
+		r.WriteStatement(&page, "", must(report.ParseTerms("", "", "")))))
+	for _, out := range []string{table.String(), asJSON.String(), asCSV.String(), page.String()} {
+		if got := slices.Compact(regexp.MustCompile(`row-\d+-x*`).FindAllString(out, -1)); !slices.Equal(got, want) {
+			t.Errorf("%d rows, or out of order, in %.200s", len(got), out)
+		}
+	}
+	if lines := strings.Split(table.String(), "\n"); strings.LastIndex(lines[3], ".") != strings.LastIndex(lines[n+2], ".") {
+		t.Errorf("the columns differ:\n%s\n%s", lines[3], lines[n+2])
+	}
+	total := fromJSON(t, r)["total"]
+	checkStatement(t, r, &total)
+	if fromCSV(t, r)["total"] != total || strings.Count(page.String(), "<tfoot>") != 1 {
+		t.Error("the parts do not make a whole")
+	}
+	readOnly, err := os.OpenFile(os.DevNull, os.O_RDONLY, 0)
+	check(t, err)
+	defer readOnly.Close()
+	if r.WriteTable(readOnly, tty.Screen{}, 0) == nil {
+		t.Error("a failed write is not reported")
 	}
 }
 

@@ -22,13 +22,17 @@ import (
 type statement struct {
 	title, period, issued   string
 	heads                   []string
-	lines                   iter.Seq2[[]string, statementLine] // with their keys; nil if there are none
+	count                   int // of lines
+	lines                   statementLines
 	sum                     statementLine
 	hasPlan                 bool
 	markupRate, markup, due string
 	chart                   *chart
 	notes                   []string
 }
+
+// statementLines yields some of the lines, with their keys.
+type statementLines func(from, to int) iter.Seq2[[]string, statementLine]
 
 type statementLine struct{ calls, input, cached, output, plan, amount string }
 
@@ -50,12 +54,10 @@ func (r *Report) WriteStatement(w io.Writer, title string, terms Terms) error {
 		title:  safetext.Line(cmp.Or(title, strings.Join(r.Where[query.Project], ", "))),
 		period: Describe(r.span(), r.Zone), issued: r.Now.In(r.Zone).Format("2 January 2006"),
 		hasPlan: !planned(&r.Total).none(), chart: r.chart(till), notes: r.clientNotes(till),
+		count: r.Rows.Len(), lines: r.statementLines(till),
 	}
 	for _, d := range r.By {
 		st.heads = append(st.heads, d.String())
-	}
-	if r.Rows.Len() > 0 {
-		st.lines = r.statementLines(till)
 	}
 	due, markup := till.units(r.Total.Billed), till.markupOn(r.Total.Billed)
 	st.sum, st.due = till.line(&r.Total, due, till.units(r.Total.Plan)), "not priced"
@@ -68,23 +70,26 @@ func (r *Report) WriteStatement(w io.Writer, title string, terms Terms) error {
 	return st.write(w)
 }
 
-func (r *Report) statementLines(t till) iter.Seq2[[]string, statementLine] {
+func (r *Report) statementLines(t till) statementLines {
 	costs, planCosts := make([]money.USD, 0, r.Rows.Len()), make([]money.USD, 0, r.Rows.Len())
 	for sum := range r.Rows.Totals() {
 		costs, planCosts = append(costs, sum.Billed), append(planCosts, sum.Plan)
 	}
-	amount, planAmount := t.split(costs), t.split(planCosts)
-	return func(yield func([]string, statementLine) bool) {
-		keys, label, i := make([]string, len(r.By)), r.labeller(), 0
-		for row := range r.Rows.All() {
-			label(keys, row)
-			for k, key := range keys {
-				keys[k] = safetext.Line(key)
+	up, planUp := t.split(costs), t.split(planCosts)
+	return func(from, to int) iter.Seq2[[]string, statementLine] {
+		return func(yield func([]string, statementLine) bool) {
+			keys, label, i := make([]string, len(r.By)), r.labeller(), from
+			var due, plan rounding
+			for row := range r.Rows.Slice(from, to).All() {
+				label(keys, row)
+				for k, key := range keys {
+					keys[k] = safetext.Line(key)
+				}
+				if !yield(keys, t.line(&row.Totals, due.of(t, row.Billed, up[i]), plan.of(t, row.Plan, planUp[i]))) {
+					return
+				}
+				i++
 			}
-			if !yield(keys, t.line(&row.Totals, amount(i), planAmount(i))) {
-				return
-			}
-			i++
 		}
 	}
 }

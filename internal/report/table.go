@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"fmt"
 	"io"
+	"iter"
 	"slices"
 	"strings"
 	"time"
@@ -59,90 +60,105 @@ func (r *Report) WriteTable(w io.Writer, s tty.Screen, limit int) error {
 		return r.writeNotes(w, s)
 	}
 	fmt.Fprintf(w, "%s\n\n", s.Paint(tty.Bold, s.Wrap("", "Spend, "+strings.Join(r.scope(), " · "))))
-	if err := r.Table(limit).Write(w, s); err != nil {
+	if err := r.writeRows(w, s, limit); err != nil {
 		return err
 	}
 	return r.writeNotes(w, s)
 }
 
-// Table returns the rows and their total, limited as by [Report.WriteTable].
-func (r *Report) Table(limit int) *tty.Table {
-	t := &tty.Table{}
-	for _, d := range r.By {
-		t.Columns = append(t.Columns, tty.Column{Title: strings.ToUpper(d.String()), Name: !d.IsTime()})
-	}
-	cached, plan := r.Total.CacheRead+r.Total.CacheWrite > 0, !planned(&r.Total).none()
-	t.Columns = append(t.Columns, tty.Column{Title: "CALLS", Right: true, Drop: 1}, tty.Column{Title: "INPUT", Right: true, Drop: 3})
-	if cached {
-		t.Columns = append(t.Columns, tty.Column{Title: "CACHE R", Right: true, Drop: 4}, tty.Column{Title: "CACHE W", Right: true, Drop: 5})
-	}
-	t.Columns = append(t.Columns, tty.Column{Title: "OUTPUT", Right: true, Drop: 2})
-	if cached {
-		t.Columns = append(t.Columns, tty.Column{Title: "HIT", Right: true, Drop: 6}, tty.Column{Title: "SAVED", Point: true, Drop: 7})
-	}
-	if plan {
-		t.Columns = append(t.Columns, tty.Column{Title: "PLAN", Point: true})
-	}
-	t.Columns = append(t.Columns, tty.Column{Title: "BILLED", Point: true})
+// A sheet is the columns that a report's table has.
+type sheet struct {
+	by           []query.Dim
+	cached, plan bool
+}
 
-	cells := make([]string, len(t.Columns))
-	figures := func(sum *query.Totals) []string {
-		tokens := func(n int64) string {
-			if sum.Requests > 0 && sum.Requests == sum.States[query.Missing].Requests {
-				return "?"
-			}
-			return tty.Compact(n)
-		}
-		c := append(cells[:len(r.By)], tty.Number(sum.Requests), tokens(sum.Input))
-		if cached {
-			c = append(c, tokens(sum.CacheRead), tokens(sum.CacheWrite))
-		}
-		c = append(c, tokens(sum.Output))
-		if cached {
-			c = append(c, orDash(sum.Prompt() > 0, tty.Percent(sum.CacheHitRate())), orDash(sum.CacheSaved != 0, sum.CacheSaved.String()))
-		}
-		if plan {
-			c = append(c, orDash(!planned(sum).none(), planned(sum).String()))
-		}
-		return append(c, orDash(!billed(sum).none(), billed(sum).String()))
+func (sh sheet) columns() (columns []tty.Column) {
+	for _, d := range sh.by {
+		columns = append(columns, tty.Column{Title: strings.ToUpper(d.String()), Name: !d.IsTime()})
 	}
-	summary := func(name string, sum *query.Totals, style tty.Style) tty.Row {
-		clear(cells)
-		cells[0] = name
-		return tty.Row{Cells: figures(sum), Style: style, Rule: style == tty.Bold}
+	columns = append(columns, tty.Column{Title: "CALLS", Right: true, Drop: 1}, tty.Column{Title: "INPUT", Right: true, Drop: 3})
+	if sh.cached {
+		columns = append(columns, tty.Column{Title: "CACHE R", Right: true, Drop: 4}, tty.Column{Title: "CACHE W", Right: true, Drop: 5})
 	}
+	columns = append(columns, tty.Column{Title: "OUTPUT", Right: true, Drop: 2})
+	if sh.cached {
+		columns = append(columns, tty.Column{Title: "HIT", Right: true, Drop: 6}, tty.Column{Title: "SAVED", Point: true, Drop: 7})
+	}
+	if sh.plan {
+		columns = append(columns, tty.Column{Title: "PLAN", Point: true})
+	}
+	return append(columns, tty.Column{Title: "BILLED", Point: true})
+}
 
-	rows, rest, restName := r.Rows, query.Totals{}, ""
-	byTime := slices.ContainsFunc(r.By, query.Dim.IsTime)
-	if n := rows.Len() - limit; limit > 0 && n > 0 {
-		hidden := rows.Slice(limit, rows.Len())
-		if rows, restName = rows.Slice(0, limit), tty.Number(int64(n))+" more"; byTime {
-			hidden, rows, restName = r.Rows.Slice(0, n), r.Rows.Slice(n, r.Rows.Len()), tty.Number(int64(n))+" earlier"
+// appendFigures appends the cells that follow a row's labels.
+func (sh sheet) appendFigures(c []string, sum *query.Totals) []string {
+	tokens := func(n int64) string {
+		if sum.Requests > 0 && sum.Requests == sum.States[query.Missing].Requests {
+			return "?"
 		}
-		for sum := range hidden.Totals() {
-			rest.Add(sum)
-		}
+		return tty.Compact(n)
 	}
+	c = append(c, tty.Number(sum.Requests), tokens(sum.Input))
+	if sh.cached {
+		c = append(c, tokens(sum.CacheRead), tokens(sum.CacheWrite))
+	}
+	c = append(c, tokens(sum.Output))
+	if sh.cached {
+		c = append(c, orDash(sum.Prompt() > 0, tty.Percent(sum.CacheHitRate())), orDash(sum.CacheSaved != 0, sum.CacheSaved.String()))
+	}
+	if sh.plan {
+		c = append(c, orDash(!planned(sum).none(), planned(sum).String()))
+	}
+	return append(c, orDash(!billed(sum).none(), billed(sum).String()))
+}
+
+func (sh sheet) summary(name string, sum *query.Totals, style tty.Style) tty.Row {
+	labels := make([]string, len(sh.by))
+	labels[0] = name
+	return tty.Row{Cells: sh.appendFigures(labels, sum), Style: style, Rule: style == tty.Bold}
+}
+
+func (r *Report) writeRows(w io.Writer, s tty.Screen, limit int) error {
+	sh := sheet{r.By, r.Total.CacheRead+r.Total.CacheWrite > 0, !planned(&r.Total).none()}
+	var above, below []tty.Row
+	rest := func(name string, hidden query.Rows) []tty.Row {
+		var sum query.Totals
+		for t := range hidden.Totals() {
+			sum.Add(t)
+		}
+		return []tty.Row{sh.summary(tty.Number(int64(hidden.Len()))+name, &sum, tty.Faint)}
+	}
+	rows := r.Rows
+	switch n := rows.Len(); {
+	case limit == 0 || n <= limit:
+	case slices.ContainsFunc(r.By, query.Dim.IsTime):
+		above, rows = rest(" earlier", rows.Slice(0, n-limit)), rows.Slice(n-limit, n)
+	default:
+		rows, below = rows.Slice(0, limit), rest(" more", rows.Slice(limit, n))
+	}
+	below = append(below, sh.summary("Total", &r.Total, tty.Bold))
 	dearest := money.USD(1)
 	for sum := range rows.Totals() {
 		dearest = max(dearest, sum.Cost())
 	}
-	label := r.labeller()
-	t.Rows = func(yield func(tty.Row) bool) {
-		if restName != "" && byTime && !yield(summary(restName, &rest, tty.Faint)) {
-			return
-		}
-		for row := range rows.All() {
-			label(cells, row)
-			if !yield(tty.Row{Cells: figures(&row.Totals), Bar: float64(row.Cost()) / float64(dearest)}) {
+	table := tty.Table{Columns: sh.columns()}
+	return table.WriteLong(w, s, rows.Len(), func(from, to int) iter.Seq[tty.Row] {
+		return func(yield func(tty.Row) bool) {
+			if from == 0 && above != nil && !yield(above[0]) {
 				return
 			}
+			labels, label := make([]string, len(r.By), len(table.Columns)), r.labeller()
+			for row := range rows.Slice(from, to).All() {
+				label(labels, row)
+				if !yield(tty.Row{Cells: sh.appendFigures(labels, &row.Totals), Bar: float64(row.Cost()) / float64(dearest)}) {
+					return
+				}
+			}
+			if to == rows.Len() {
+				slices.Values(below)(yield)
+			}
 		}
-		if restName == "" || byTime || yield(summary(restName, &rest, tty.Faint)) {
-			yield(summary("Total", &r.Total, tty.Bold))
-		}
-	}
-	return t
+	})
 }
 
 func orDash(show bool, text string) string {

@@ -89,35 +89,42 @@ func (t till) markupOn(cost money.USD) *big.Int {
 	return round(r.Mul(r, big.NewRat(int64(t.markup), 100*int64(money.Dollar))))
 }
 
-// split rounds costs so that they add up to their rounded sum: all go down, and
-// then those that lost most go up. What part returns is valid until its next call.
-func (t till) split(costs []money.USD) (part func(i int) *big.Int) {
-	var n, product, units, rest, sum big.Int
-	down := func(cost money.USD) { units.DivMod(product.Mul(n.SetInt64(int64(cost)), t.times), t.over, &rest) }
+// A rounding turns costs into whole units. It reuses its numbers.
+type rounding struct{ n, product, units, lost big.Int }
+
+// of returns the units of a cost, rounded down and then, if up, plus one.
+func (r *rounding) of(t till, cost money.USD, up bool) *big.Int {
+	if r.units.DivMod(r.product.Mul(r.n.SetInt64(int64(cost)), t.times), t.over, &r.lost); up {
+		r.units.Add(&r.units, r.n.SetInt64(1))
+	}
+	return &r.units
+}
+
+// split says which costs to round up, so that they add up to their rounded sum:
+// those that would lose most.
+func (t till) split(costs []money.USD) (up []bool) {
 	type loss struct {
 		amount uint64
 		of     int
 	}
-	losses := make([]loss, 0, len(costs))
-	var total money.USD
+	var (
+		r      rounding
+		sum    big.Int
+		total  money.USD
+		losses = make([]loss, 0, len(costs))
+	)
 	for i, cost := range costs {
-		if down(cost); rest.Sign() > 0 {
-			losses = append(losses, loss{rest.Rsh(&rest, 3).Uint64(), i}) // it has up to 67 bits
-		}
 		total += cost
-		sum.Add(&sum, &units)
+		if sum.Add(&sum, r.of(t, cost, false)); r.lost.Sign() > 0 {
+			losses = append(losses, loss{r.lost.Rsh(&r.lost, 3).Uint64(), i}) // it has up to 67 bits
+		}
 	}
 	slices.SortFunc(losses, func(a, b loss) int { return cmp.Or(cmp.Compare(b.amount, a.amount), a.of-b.of) })
-	up := make([]bool, len(costs))
+	up = make([]bool, len(costs))
 	for _, l := range losses[:sum.Sub(t.units(total), &sum).Int64()] {
 		up[l.of] = true
 	}
-	return func(i int) *big.Int {
-		if down(costs[i]); up[i] {
-			units.Add(&units, n.SetInt64(1))
-		}
-		return &units
-	}
+	return up
 }
 
 func (t till) format(units *big.Int) string {

@@ -1,11 +1,11 @@
 package tty
 
 import (
-	"bufio"
 	"bytes"
 	"io"
 	"iter"
 	"strings"
+	"sync"
 
 	"github.com/hmeter/hmeter/internal/safetext"
 )
@@ -33,8 +33,7 @@ type Row struct {
 // A Table is text in columns, with a bar at the end of each row that has one.
 type Table struct {
 	Columns []Column
-	// Rows is run twice, to measure and to write, so a long table takes no memory.
-	Rows iter.Seq[Row]
+	Rows    iter.Seq[Row] // for Write
 }
 
 const (
@@ -71,21 +70,32 @@ func printable(cell string) (string, int) {
 	return cell, Width(cell)
 }
 
-func (t *Table) measure() layout {
+func (t *Table) measure(n int, rows Parts) layout {
 	l := layout{widths: make([]int, len(t.Columns)), decimals: make([]int, len(t.Columns))}
 	whole := make([]int, len(t.Columns))
-	for row := range t.Rows {
-		if row.Bar > 0 {
-			l.bar = minBar
-		}
-		for i, cell := range row.Cells {
-			_, width := printable(cell)
-			l.widths[i] = max(l.widths[i], width)
-			if d := t.Columns[i].decimals(cell); d > 0 {
-				l.decimals[i], whole[i] = max(l.decimals[i], d), max(whole[i], width-d)
+	var merging sync.Mutex
+	_ = WriteParts(io.Discard, n, func(_ *bytes.Buffer, from, to int) { // it only shares out the work
+		most, bar := make([]struct{ width, decimals, whole int }, len(t.Columns)), 0
+		for row := range rows(from, to) {
+			if row.Bar > 0 {
+				bar = minBar
+			}
+			for i, cell := range row.Cells {
+				_, width := printable(cell)
+				m := &most[i]
+				m.width = max(m.width, width)
+				if d := t.Columns[i].decimals(cell); d > 0 {
+					m.decimals, m.whole = max(m.decimals, d), max(m.whole, width-d)
+				}
 			}
 		}
-	}
+		merging.Lock()
+		defer merging.Unlock()
+		l.bar = max(l.bar, bar)
+		for i, m := range most {
+			l.widths[i], l.decimals[i], whole[i] = max(l.widths[i], m.width), max(l.decimals[i], m.decimals), max(whole[i], m.whole)
+		}
+	})
 	for i, c := range t.Columns {
 		l.widths[i] = max(l.widths[i], Width(c.Title), whole[i]+l.decimals[i])
 	}
@@ -102,8 +112,7 @@ func (l *layout) total() int {
 	return total
 }
 
-func (t *Table) fit(width int) layout {
-	l := t.measure()
+func (t *Table) fit(l layout, width int) layout {
 	natural := append([]int(nil), l.widths...)
 	// most returns the shown column with the highest score above floor.
 	most := func(floor int, score func(i int) int) int {
@@ -150,58 +159,68 @@ func (t *Table) fit(width int) layout {
 
 // Write writes the table to fit the screen.
 func (t *Table) Write(w io.Writer, s Screen) error {
-	l := t.fit(s.Width)
-	out := bufio.NewWriterSize(w, 64<<10)
-	var line []byte
+	return t.WriteLong(w, s, 1, func(int, int) iter.Seq[Row] { return t.Rows })
+}
+
+// Parts returns the rows that stand for the items from one index up to another.
+// It is called twice for each part, to measure and to write, and for several at once.
+type Parts func(from, to int) iter.Seq[Row]
+
+// WriteLong is like [Table.Write] for the rows of n items, and holds few of them in memory.
+func (t *Table) WriteLong(w io.Writer, s Screen, n int, rows Parts) error {
+	l := t.fit(t.measure(n, rows), s.Width)
+	head := Row{Style: Faint}
+	for _, c := range t.Columns {
+		head.Cells = append(head.Cells, c.Title)
+	}
+	return WriteParts(w, n, func(part *bytes.Buffer, from, to int) {
+		if from == 0 {
+			part.Write(t.appendRow(nil, &l, s, head))
+		}
+		for row := range rows(from, to) {
+			if row.Rule {
+				figures := layout{widths: l.widths}
+				part.WriteString(s.Paint(Faint, strings.Repeat("─", figures.total())) + "\n")
+			}
+			part.Write(t.appendRow(part.AvailableBuffer(), &l, s, row))
+		}
+	})
+}
+
+// appendRow fills line, which must be empty.
+func (t *Table) appendRow(line []byte, l *layout, s Screen, row Row) []byte {
 	pad := func(n int) {
 		for range n {
 			line = append(line, ' ')
 		}
 	}
-	write := func(row Row) {
-		line = line[:0]
-		for i, cell := range row.Cells {
-			c, width := &t.Columns[i], l.widths[i]
-			if width == 0 {
-				continue
-			}
-			cell, used := printable(cell)
-			room := width - used
-			if room < 0 {
-				cell = Shorten(cell, width)
-				room = width - Width(cell)
-			}
-			after := room
-			if d := c.decimals(cell); d > 0 {
-				after = l.decimals[i] - d
-			} else if c.Right || c.Point {
-				after = 0
-			}
-			pad(room - after)
-			line = append(line, cell...)
-			pad(after + gutter)
+	for i, cell := range row.Cells {
+		c, width := &t.Columns[i], l.widths[i]
+		if width == 0 {
+			continue
 		}
-		bar := Bar(row.Bar, l.bar)
-		if bar == "" {
-			line = bytes.TrimRight(line, " ")
+		cell, used := printable(cell)
+		room := width - used
+		if room < 0 {
+			cell = Shorten(cell, width)
+			room = width - Width(cell)
 		}
-		if row.Style != Plain {
-			line = append(line[:0], s.Paint(row.Style, string(line))...)
+		after := room
+		if d := c.decimals(cell); d > 0 {
+			after = l.decimals[i] - d
+		} else if c.Right || c.Point {
+			after = 0
 		}
-		line = append(append(line, s.Paint(Cyan, bar)...), '\n')
-		_, _ = out.Write(line) // Flush returns the error
+		pad(room - after)
+		line = append(line, cell...)
+		pad(after + gutter)
 	}
-	head := Row{Style: Faint}
-	for _, c := range t.Columns {
-		head.Cells = append(head.Cells, c.Title)
+	bar := Bar(row.Bar, l.bar)
+	if bar == "" {
+		line = bytes.TrimRight(line, " ")
 	}
-	write(head)
-	for row := range t.Rows {
-		if row.Rule {
-			figures := layout{widths: l.widths}
-			_, _ = out.WriteString(s.Paint(Faint, strings.Repeat("─", figures.total())) + "\n")
-		}
-		write(row)
+	if row.Style != Plain {
+		line = append(line[:0], s.Paint(row.Style, string(line))...)
 	}
-	return out.Flush()
+	return append(append(line, s.Paint(Cyan, bar)...), '\n')
 }
