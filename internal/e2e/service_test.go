@@ -110,11 +110,16 @@ func TestUninstall(t *testing.T) {
 		m.Sh("test ! -e /var/lib/hmeter/keys")
 
 		m.up()
+		running := openShell.start("cat")
 		m.sudo().must("hmeter", "uninstall", "--purge")
 		openShell.curl(messagesURL)
 		if left := m.Sh("cd /var/lib/hmeter; find . -type f | sort; cat ca/ca.pem"); left != "./ca/bundle.pem\n./ca/ca.pem\n" {
 			t.Errorf("left:\n%s", left)
 		}
+		running.finish()
+		m.up()
+		m.sudo().must("hmeter", "uninstall", "--purge")
+		m.Sh("! find /var/lib/hmeter")
 		m.wantNetworking(before[:strings.Index(before, "alias")])
 	})
 }

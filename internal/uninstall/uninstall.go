@@ -9,6 +9,7 @@ import (
 	"path/filepath"
 	"slices"
 	"strconv"
+	"strings"
 	"time"
 
 	"github.com/hmeter/hmeter/attribution"
@@ -40,12 +41,17 @@ func Run(ctx context.Context, p paths.Paths, purge bool, say func(format string,
 	if was && errService == nil {
 		say("Removed the service.")
 	}
-	errShells := removeShellBlocks(p, say)
+	inShells, errShells := removeShellBlocks(p, say)
 	errCA := removeCA(ctx, p, say)
-	// curl fails when SSL_CERT_FILE names a file that is missing, and nothing
-	// shows whether a shell has run `hmeter env`.
-	if exists(filepath.Join(p.Certs(), certfile.Bundle)) {
+	// curl fails when SSL_CERT_FILE names a file that is missing.
+	switch bundle := filepath.Join(p.Certs(), certfile.Bundle); {
+	case !exists(bundle):
+	case !purge || inShells || inEnvironments(p.Certs()):
 		say("Open shells may still name the files in %s, so those stay, without the CA. Delete them once you have logged out.", p.Certs())
+	default:
+		os.Remove(filepath.Join(p.Certs(), certfile.Own))
+		os.Remove(bundle)
+		say("If a shell has run `hmeter env`, close it: the files that it names are gone.")
 	}
 	return errors.Join(errService, errShells, errCA, removeData(p, purge, say))
 }
@@ -60,7 +66,7 @@ func awaitExit(pids []int) {
 	}
 }
 
-func removeShellBlocks(p paths.Paths, say func(string, ...any)) (err error) {
+func removeShellBlocks(p paths.Paths, say func(string, ...any)) (were bool, err error) {
 	sudoer, _ := strconv.Atoi(os.Getenv("SUDO_UID"))
 	users := []int{0, datadir.Owner(p), sudoer}
 	slices.Sort(users)
@@ -73,9 +79,19 @@ func removeShellBlocks(p paths.Paths, say func(string, ...any)) (err error) {
 		for _, file := range files {
 			say("Took the trust variables out of %s.", file)
 		}
-		err = errors.Join(err, errRemove)
+		were, err = were || len(files) > 0, errors.Join(err, errRemove)
 	}
-	return err
+	return were, err
+}
+
+// inEnvironments reports whether a running process was started with a variable that
+// names a file in dir. A shell's own later changes do not show, but those of the
+// caller's shell do, in sudo.
+func inEnvironments(dir string) bool {
+	return slices.ContainsFunc(attribution.Running(), func(id attribution.ID) bool {
+		p, err := attribution.Lookup(id.PID)
+		return err == nil && slices.ContainsFunc(p.Env, func(entry string) bool { return strings.Contains(entry, "="+dir+"/") })
+	})
 }
 
 func removeCA(ctx context.Context, p paths.Paths, say func(string, ...any)) error {
