@@ -4,17 +4,11 @@ import (
 	"bytes"
 	"context"
 	"errors"
-	"fmt"
 	"io"
 	"net/http"
 	"slices"
 	"strings"
 	"sync"
-
-	"github.com/andybalholm/brotli"
-	"github.com/klauspost/compress/gzip"
-	"github.com/klauspost/compress/zlib"
-	"github.com/klauspost/compress/zstd"
 
 	"github.com/hmeter/hmeter/internal/config"
 	"github.com/hmeter/hmeter/internal/mask"
@@ -118,7 +112,7 @@ func (p *Player) Answer(w http.ResponseWriter, r *http.Request) *store.Record {
 	if err != nil {
 		return nil
 	}
-	body, err := decode(r.Header.Get("Content-Encoding"), sent, limit)
+	body, err := wire.Decode(r.Header.Get("Content-Encoding"), sent, limit)
 	if err != nil {
 		return nil
 	}
@@ -150,31 +144,4 @@ func isFraming(name string) bool {
 	return strings.HasPrefix(name, ":") || slices.Contains([]string{
 		"connection", "content-encoding", "content-length", "expect", "host", "keep-alive", "te", "trailer", "transfer-encoding", "upgrade",
 	}, name)
-}
-
-func decode(encoding string, sent []byte, limit int64) ([]byte, error) {
-	var r io.Reader = bytes.NewReader(sent)
-	var err error
-	switch strings.ToLower(strings.TrimSpace(encoding)) {
-	case "", "identity":
-		return sent, nil
-	case "gzip", "x-gzip":
-		r, err = gzip.NewReader(r)
-	case "deflate":
-		r, err = zlib.NewReader(r)
-	case "br":
-		r = brotli.NewReader(r)
-	case "zstd":
-		var z *zstd.Decoder
-		if z, err = zstd.NewReader(r, zstd.WithDecoderConcurrency(1), zstd.WithDecoderMaxWindow(32<<20)); err == nil {
-			defer z.Close()
-			r = z
-		}
-	default:
-		err = fmt.Errorf("unknown content encoding %.20q", encoding)
-	}
-	if err != nil {
-		return nil, err
-	}
-	return io.ReadAll(io.LimitReader(r, limit+1))
 }

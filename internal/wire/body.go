@@ -1,7 +1,9 @@
 package wire
 
 import (
+	"cmp"
 	"fmt"
+	"slices"
 	"strings"
 )
 
@@ -18,6 +20,38 @@ type body struct {
 
 	// decoders[i] undoes codings[i]. They are made at the first byte.
 	decoders [MaxCodings]*decoder
+}
+
+// Decode undoes the Content-Encoding of a whole body, which may be at most limit bytes long then.
+func Decode(encoding string, encoded []byte, limit int64) ([]byte, error) {
+	out := &gathered{limit: limit}
+	b := body{to: out, from: Client}
+	defer b.release()
+	b.setCodings(Header{{"content-encoding", encoding}})
+	// In pieces, so that little is decoded past the limit.
+	for piece := range slices.Chunk(encoded, 1<<10) {
+		if err := cmp.Or(b.write(piece), out.err); err != nil {
+			return nil, err
+		}
+	}
+	err := b.finish()
+	return out.body, cmp.Or(err, out.err)
+}
+
+// gathered is an Exchange that takes only a request's body.
+type gathered struct {
+	Exchange
+	body  []byte
+	limit int64
+	err   error
+}
+
+func (g *gathered) RequestBody(p []byte) {
+	if int64(len(g.body)+len(p)) > g.limit {
+		g.err = fmt.Errorf("%w: a body of more than %d bytes", ErrLimit, g.limit)
+	} else {
+		g.body = append(g.body, p...)
+	}
 }
 
 func (b *body) setCodings(h Header) {
