@@ -52,6 +52,7 @@ func attachCommand(p *paths.Paths) *cobra.Command {
 func addAttachFlags(cmd *cobra.Command, req *control.AttachRequest) {
 	cmd.Flags().StringVar(&req.Project, "project", "", "count its calls for the project of this `NAME`")
 	cmd.Flags().BoolVar(&req.Record, "record", false, "also store its headers and bodies, with credentials masked")
+	refuseEmpty(cmd, "project")
 }
 
 func addPIDFlag(cmd *cobra.Command, pid *int) {

@@ -2,7 +2,6 @@ package main
 
 import (
 	"fmt"
-	"strconv"
 	"strings"
 
 	"github.com/spf13/cobra"
@@ -35,8 +34,9 @@ func pruneCommand(p *paths.Paths) *cobra.Command {
 			if f.Period = (period.Period{Until: f.Since}); f.Until.IsZero() {
 				return usagef("--before needs a time, such as 90d, 2026-01 or now")
 			}
-			if _, err := strconv.Atoi(strings.TrimSuffix(sel.since, "m")); err == nil && strings.HasSuffix(sel.since, "m") {
-				return usagef("%s would be minutes; write %[1]so for months, or %[1]s0s for minutes", sel.since)
+			age, _, _ := strings.Cut(sel.since, "..")
+			if n, minutes := strings.CutSuffix(strings.TrimSpace(age), "m"); minutes && strings.Trim(n, "+.0123456789") == "" {
+				return usagef("%sm would be minutes; write %[1]smo for months, or %[1]sm0s for minutes", n)
 			}
 			out, before := cmd.OutOrStdout(), f.Until.In(now.Location()).Format("2 Jan 2006 15:04")
 			table, n, err := ledger.Preview(cmd.Context(), tty.Of(out), store.NewReader(p.DB()), f, nil, nil)
@@ -59,6 +59,11 @@ func pruneCommand(p *paths.Paths) *cobra.Command {
 	cmd.Flags().BoolVarP(&yes, "yes", "y", false, "delete them")
 	sel.addZone(cmd)
 	sel.addNames(cmd, recordNames...)
+	var names []string
+	for _, dim := range recordNames {
+		names = append(names, dim.String())
+	}
+	refuseEmpty(cmd, names...)
 	cobra.CheckErr(cmd.MarkFlagRequired("before"))
 	return cmd
 }

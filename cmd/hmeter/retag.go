@@ -64,6 +64,7 @@ func retagCommand(p *paths.Paths) *cobra.Command {
 	cmd.Flags().BoolVarP(&yes, "yes", "y", false, "move them")
 	sel.addPeriod(cmd)
 	sel.addNames(cmd, recordNames...)
+	refuseEmpty(cmd, "period", "since", "until") // an empty name selects the records that have none
 	cobra.CheckErr(cmd.MarkFlagRequired("to"))
 	return cmd
 }

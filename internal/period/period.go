@@ -71,7 +71,11 @@ func parse(text string, now time.Time) (Period, error) {
 	if p, ok := dated(strings.ToUpper(s), now.Location()); ok {
 		return p, nil
 	}
-	if age, err := ParseAge(s); err == nil {
+	age, err := ParseAge(text)
+	if errors.Is(err, errCapitalM) {
+		return Period{}, err
+	}
+	if err == nil {
 		t := age.Before(now)
 		return Period{t, t}, nil
 	}
@@ -137,7 +141,9 @@ type Age struct {
 	rest         time.Duration
 }
 
-// ParseAge reads a length such as 90m, 24h, 7d, 2w, 3mo or 1y.
+var errCapitalM = errors.New("could be months or minutes")
+
+// ParseAge reads a length such as 90m, 24h, 7d, 2w, 3mo or 1y. A capital M is refused.
 func ParseAge(text string) (Age, error) {
 	s := strings.ToLower(strings.TrimSpace(text))
 	unit := strings.TrimLeft(s, "0123456789")
@@ -154,6 +160,9 @@ func ParseAge(text string) (Age, error) {
 		}
 	}
 	if d, err := time.ParseDuration(s); err == nil && d > 0 {
+		if n, _, found := strings.Cut(strings.TrimSpace(text), "M"); found {
+			return Age{}, fmt.Errorf("%.40q %w; write %.20smo for months, or %.20[3]sm for minutes", text, errCapitalM, n)
+		}
 		return Age{rest: d}, nil
 	}
 	return Age{}, fmt.Errorf("%.40q is not a length of time; write it like 24h, 90d, 2w, 6mo or 1y", text)
