@@ -2,11 +2,14 @@ package main
 
 import (
 	"cmp"
+	"errors"
 	"fmt"
 	"slices"
+	"strings"
 	"time"
 
 	"github.com/spf13/cobra"
+	"github.com/spf13/pflag"
 
 	"github.com/hmeter/hmeter/internal/budget"
 	"github.com/hmeter/hmeter/internal/paths"
@@ -36,8 +39,10 @@ func budgetSetCommand(p *paths.Paths) *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "set DOLLARS",
 		Short: "Set the budget of a project, or the overall one",
-		Args:  cobra.ExactArgs(1),
 		RunE: func(cmd *cobra.Command, args []string) error {
+			if len(args) != 1 {
+				return usagef("give one amount of dollars and the rest as flags, as in `hmeter budget set 200 --project acme --per week`")
+			}
 			var errLimit, errPer, errWarn error
 			b.Limit, errLimit = budget.ParseLimit(args[0])
 			b.Per, errPer = budget.ParsePer(per)
@@ -49,14 +54,17 @@ func budgetSetCommand(p *paths.Paths) *cobra.Command {
 			if _, err := budget.Set.Run(cmd.Context(), *p, b); err != nil {
 				return err
 			}
-			s, err := b.Standing(cmd.Context(), store.NewReader(p.DB()), time.Now())
+			s, err := b.Account(cmd.Context(), store.NewReader(p.DB()), time.Now())
 			if err != nil {
 				return err
 			}
 			fmt.Fprintln(cmd.OutOrStdout(), safetext.Line("Set; "+s.String()+"."))
-			if b.Block {
+			for _, note := range budget.Notes([]budget.Account{s}) {
+				fmt.Fprintln(cmd.ErrOrStderr(), note)
+			}
+			if s.Enforced {
 				fmt.Fprintln(cmd.ErrOrStderr(), "At the limit, model calls get an error that names this budget. A process that does not trust\n"+
-					"the CA cannot be sent one, so its new connections are refused; `hmeter run` makes it trust.")
+					"the CA cannot be sent one, so hmeter hangs up on it; `hmeter run` makes it trust.")
 			}
 			return nil
 		},
@@ -68,6 +76,13 @@ func budgetSetCommand(p *paths.Paths) *cobra.Command {
 	flags.StringVar(&warn, "warn", "80,100", "warn at these `PERCENTAGES` of the limit")
 	flags.BoolVar(&b.WithPlan, "with-plan", false, "also count what a subscription covers")
 	flags.StringVar(&b.Zone, "tz", "", "the time `ZONE` of the period (default local)")
+	refuseEmpty(cmd, "project")
+	cmd.SetFlagErrorFunc(func(_ *cobra.Command, err error) error {
+		if unknown, ok := errors.AsType[*pflag.NotExistError](err); ok && strings.IndexAny(unknown.GetSpecifiedShortnames(), "$.0123456789") == 0 {
+			_, err = budget.ParseLimit("-" + unknown.GetSpecifiedShortnames())
+		}
+		return err
+	})
 	return cmd
 }
 
@@ -77,20 +92,20 @@ func budgetShowCommand(p *paths.Paths, use, short string, check bool) *cobra.Com
 	cmd := &cobra.Command{
 		Use: use, Short: short, Args: cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error {
-			standings, err := budget.Standings(cmd.Context(), store.NewReader(p.DB()), time.Now())
+			accounts, err := budget.Accounts(cmd.Context(), store.NewReader(p.DB()), time.Now())
 			if err != nil {
 				return err
 			}
-			standings = slices.DeleteFunc(standings, func(s budget.Standing) bool { return project != "" && !s.Covers(project) })
+			accounts = slices.DeleteFunc(accounts, func(s budget.Account) bool { return project != "" && !s.Covers(project) })
 			switch {
 			case asJSON:
-				err = writeJSON(cmd, standings)
-			case len(standings) == 0:
+				err = writeJSON(cmd, accounts)
+			case len(accounts) == 0:
 				fmt.Fprintln(cmd.ErrOrStderr(), "There is no budget. Set one with `hmeter budget set 200 --project NAME`.")
 			default:
-				err = budget.Write(cmd.OutOrStdout(), standings)
+				err = budget.Write(cmd.OutOrStdout(), accounts)
 			}
-			if err == nil && check && slices.ContainsFunc(standings, func(s budget.Standing) bool { return s.Over }) {
+			if err == nil && check && slices.ContainsFunc(accounts, func(s budget.Account) bool { return s.Over }) {
 				return exitCode(1)
 			}
 			return err
@@ -98,6 +113,7 @@ func budgetShowCommand(p *paths.Paths, use, short string, check bool) *cobra.Com
 	}
 	cmd.Flags().StringVar(&project, "project", "", "only the budgets that bind the project of this `NAME`")
 	cmd.Flags().BoolVar(&asJSON, "json", false, "write JSON")
+	refuseEmpty(cmd, "project")
 	return cmd
 }
 
@@ -123,5 +139,6 @@ func budgetRemoveCommand(p *paths.Paths) *cobra.Command {
 	}
 	cmd.Flags().StringVar(&which.Project, "project", "", "the project's `NAME` (default the overall budgets)")
 	cmd.Flags().StringVar(&per, "per", "", "only that of this `PERIOD`: day, week or month")
+	refuseEmpty(cmd, "project", "per")
 	return cmd
 }

@@ -25,7 +25,7 @@ import (
 
 // An Alert is a warning. Its JSON form is what a webhook gets.
 type Alert struct {
-	Kind    string `json:"kind"` // "budget" or "billing"
+	Kind    string `json:"kind"` // "budget", "unpriced" or "billing"
 	Text    string `json:"text"`
 	Project string `json:"project"`
 

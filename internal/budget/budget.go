@@ -18,6 +18,9 @@ import (
 	"github.com/hmeter/hmeter/store"
 )
 
+// Blocked starts the reason for a call that a budget or a cap stops.
+const Blocked = "hmeter blocked this call: "
+
 // A Per is the length of a budget's window.
 type Per string
 
@@ -148,7 +151,7 @@ var Remove = edit.Define("remove-budget", func(ctx context.Context, env *edit.En
 		return nil, errors.New("there is no such budget; `hmeter budget list` shows those that there are")
 	}
 	for _, b := range budgets {
-		err = errors.Join(err, env.Store.Set(b.key(), ""), env.Store.Set(warnedPrefix+b.key(), ""))
+		err = errors.Join(err, env.Store.Set(b.key(), ""), env.Store.Set(warnedPrefix+b.key(), ""), env.Store.Set(unpricedPrefix+b.key(), ""))
 	}
 	return budgets, err
 })

@@ -1,7 +1,11 @@
 package budget
 
 import (
+	"bytes"
+	"encoding/json"
+	"errors"
 	"path/filepath"
+	"strings"
 	"testing"
 	"time"
 
@@ -96,6 +100,35 @@ func TestSwitchFromAPlan(t *testing.T) {
 		if r := l.call(now.Add(step.hour*time.Hour), "acme", step.billing, 1); r.Billing == store.API {
 			if a, err := SwitchWarning(t.Context(), l.Writer, r); err != nil || (a != nil) != step.want {
 				t.Errorf("at hour %d: %+v, %v", step.hour, a, err)
+			}
+		}
+	}
+}
+
+func TestUnknownSpendIsNotZero(t *testing.T) {
+	l := newLedger(t)
+	l.call(now, "unpriced", store.API, 0)
+	l.call(now, "both", store.API, 5)
+	for _, project := range []string{"gaps", "both"} {
+		l.PutGap(store.Gap{Project: project, First: now})
+	}
+	if err := l.Flush(t.Context()); err != nil {
+		t.Fatal(err)
+	}
+	for project, want := range map[string][]string{
+		"unpriced": {"its spend is unknown", `"spent_usd":null`, "1 call of unknown cost"},
+		"gaps":     {"its spend is unknown", `"spent_usd":null`, "1 connection"},
+		"both":     {"50% or more: $5.00+ of", `"spent_usd":5,`, "50%+"},
+		"none":     {"0%: $0.00 of", `"spent_usd":0,`},
+	} {
+		a, err := Budget{Project: project, Per: Day, Zone: "UTC", Limit: 10 * money.Dollar}.Account(t.Context(), l.Reader, now)
+		out := bytes.NewBufferString(a.String())
+		if err := errors.Join(err, json.NewEncoder(out).Encode(a), Write(out, []Account{a})); err != nil {
+			t.Fatal(err)
+		}
+		for _, words := range want {
+			if !strings.Contains(out.String(), words) || strings.Contains(out.String(), "$0.00") != (project == "none") {
+				t.Errorf("want %q in\n%s", words, out)
 			}
 		}
 	}

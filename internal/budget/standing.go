@@ -1,20 +1,15 @@
 package budget
 
 import (
-	"cmp"
 	"context"
 	"fmt"
-	"io"
 	"math"
 	"math/big"
-	"strings"
 	"time"
 
 	"github.com/hmeter/hmeter/internal/money"
 	"github.com/hmeter/hmeter/internal/period"
 	"github.com/hmeter/hmeter/internal/query"
-	"github.com/hmeter/hmeter/internal/safetext"
-	"github.com/hmeter/hmeter/internal/tty"
 	"github.com/hmeter/hmeter/store"
 )
 
@@ -30,17 +25,21 @@ type Standing struct {
 
 // Standings returns how each budget stands.
 func Standings(ctx context.Context, r *store.Reader, now time.Time) ([]Standing, error) {
+	return each(ctx, r, now, Budget.Standing)
+}
+
+func each[T any](ctx context.Context, r *store.Reader, now time.Time, of func(Budget, context.Context, *store.Reader, time.Time) (T, error)) ([]T, error) {
 	budgets, err := Load(ctx, r)
 	if err != nil {
 		return nil, err
 	}
-	standings := make([]Standing, len(budgets))
+	all := make([]T, len(budgets))
 	for i, b := range budgets {
-		if standings[i], err = b.Standing(ctx, r, now); err != nil {
+		if all[i], err = of(b, ctx, r, now); err != nil {
 			return nil, err
 		}
 	}
-	return standings, nil
+	return all, nil
 }
 
 // Standing returns how the budget stands.
@@ -73,7 +72,18 @@ func total(ctx context.Context, r *store.Reader, f query.Filter) (query.Totals, 
 
 // String says how it stands, such as "the daily budget of acme is at 84%: $8.40 of $10.00".
 func (s Standing) String() string {
-	return fmt.Sprintf("%s is at %d%%: %s of %s", s.Budget, s.percent(), s.Spent, s.Limit)
+	return s.text(s.Unknown > 0)
+}
+
+// text marks with a plus a spend that is known to be too low.
+func (s Standing) text(low bool) string {
+	switch {
+	case !low:
+		return fmt.Sprintf("%s is at %d%%: %s of %s", s.Budget, s.percent(), s.Spent, s.Limit)
+	case s.Spent == 0:
+		return fmt.Sprintf("%s is %s, and its spend is unknown", s.Budget, s.Limit)
+	}
+	return fmt.Sprintf("%s is at %d%% or more: %s+ of %s", s.Budget, s.percent(), s.Spent, s.Limit)
 }
 
 // percent rounds down, so that 100 means that the limit is reached.
@@ -83,51 +93,4 @@ func (s Standing) percent() int {
 		return int(min(n.Int64(), math.MaxInt32))
 	}
 	return math.MaxInt32
-}
-
-// Write writes standings as a table.
-func Write(w io.Writer, standings []Standing) error {
-	screen := tty.Of(w)
-	table := tty.Table{
-		Columns: []tty.Column{
-			{Title: "PROJECT", Name: true}, {Title: "PER"}, {Title: "SPENT", Right: true}, {Title: "LIMIT", Right: true},
-			{Title: "USED", Right: true}, {Title: "AT THE LIMIT"}, {Title: "RESETS", Drop: 1},
-		},
-		Rows: func(yield func(tty.Row) bool) {
-			for _, s := range standings {
-				if !yield(s.row()) {
-					return
-				}
-			}
-		},
-	}
-	if err := table.Write(w, screen); err != nil {
-		return err
-	}
-	for _, s := range standings {
-		if s.Unknown > 0 {
-			note := fmt.Sprintf("%s leaves out %s of unknown cost; see `hmeter report`.", s.Budget, tty.Count(s.Unknown, "call"))
-			fmt.Fprintln(w, strings.TrimSuffix(screen.Wrap("+ ", safetext.Line(note)), "\n"))
-		}
-	}
-	return nil
-}
-
-func (s Standing) row() tty.Row {
-	spent, action, style := s.Spent.String(), "warns", tty.Plain
-	if s.Unknown > 0 {
-		spent += "+"
-	}
-	switch {
-	case s.Block && s.Over:
-		action, style = "BLOCKING", tty.Red
-	case s.Over:
-		action, style = "OVER", tty.Red
-	case s.Block:
-		action = "blocks"
-	}
-	return tty.Row{
-		Cells: []string{cmp.Or(s.Project, "(overall)"), string(s.Per), spent, s.Limit.String(), fmt.Sprint(s.percent(), "%"), action, s.Until.Format(time.DateOnly)},
-		Style: style, Bar: min(1, float64(s.Spent)/float64(s.Limit)),
-	}
 }

@@ -1,6 +1,7 @@
 package budget
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"slices"
@@ -16,8 +17,9 @@ import (
 
 // What has been warned of is kept in the store, so that a restart repeats nothing.
 const (
-	warnedPrefix = "warned/"
-	switchPrefix = warnedPrefix + "billing/"
+	warnedPrefix   = "warned/"
+	unpricedPrefix = warnedPrefix + "unpriced/"
+	switchPrefix   = warnedPrefix + "billing/"
 )
 
 // Warning returns the alert for the highest threshold that the budget has passed,
@@ -52,6 +54,32 @@ func (s Standing) Warning(ctx context.Context, w *store.Writer) (*alert.Alert, e
 	return &alert.Alert{Kind: "budget", Text: text, Project: s.Project, Per: string(s.Per), Percent: passed, Spent: &s.Spent, Limit: &s.Limit}, nil
 }
 
+// UnpricedWarning takes a call that has no price. It returns an alert if the budget
+// should have blocked on its cost, once in each window.
+func (b Budget) UnpricedWarning(ctx context.Context, w *store.Writer, r *store.Record) (*alert.Alert, error) {
+	if !b.Block || !b.Covers(r.Project) || r.Billing == store.Plan && !b.WithPlan {
+		return nil, nil
+	}
+	window, err := b.window(r.Time)
+	if err != nil {
+		return nil, err
+	}
+	key, occasion := unpricedPrefix+b.key(), fmt.Sprint(window.Since.Unix())
+	if last, err := w.Setting(ctx, key); err != nil || last == occasion {
+		return nil, err
+	}
+	if err := w.Set(key, occasion); err != nil {
+		return nil, err
+	}
+	return Unpriced(r, b.String()), nil
+}
+
+// Unpriced returns the alert for a call that escapes the limit of that name.
+func Unpriced(r *store.Record, limit string) *alert.Alert {
+	text := fmt.Sprintf("%s has no price, so its calls in %s do not count against %s; see `hmeter prices`", cmp.Or(r.Model, "a model"), r.Project, limit)
+	return &alert.Alert{Kind: "unpriced", Text: text, Project: r.Project}
+}
+
 const (
 	// planMemory is how long a project counts as running on a plan.
 	planMemory = 30 * 24 * time.Hour
@@ -68,14 +96,25 @@ func SwitchWarning(ctx context.Context, w *store.Writer, r *store.Record) (*aler
 	if err != nil || r.Time.Sub(warned) < switchQuiet {
 		return nil, err
 	}
-	before, err := total(ctx, w.Reader, query.Filter{
+	f := query.Filter{
 		Period: period.Period{Since: r.Time.Add(-planMemory), Until: r.Time}.Within(period.Period{Since: warned}),
 		Where:  map[query.Dim][]string{query.Project: {r.Project}, query.Provider: {r.Provider}},
-	})
+	}
+	before, err := total(ctx, w.Reader, f)
 	if err != nil || before.OnPlan == 0 {
 		return nil, err
 	}
-	text := fmt.Sprintf("%s ran on a plan at %s, and %s (pid %d) is now paying by use; check for an inherited API key", r.Project, r.Provider, r.Program, r.PID)
+	f.Where[query.Key] = []string{r.Key}
+	sameKey, err := total(ctx, w.Reader, f)
+	if err != nil {
+		return nil, err
+	}
+	// A token may have been renewed since, but only a plan has quotas.
+	cause := "by use; check for an inherited API key"
+	if len(r.Quotas) > 0 || r.Key != "" && sameKey.OnPlan > 0 {
+		cause = "for extra usage, beyond the plan's allowance"
+	}
+	text := fmt.Sprintf("%s ran on a plan at %s, and %s (pid %d) is now paying %s", r.Project, r.Provider, r.Program, r.PID, cause)
 	if err := w.Set(key, r.Time.UTC().Format(time.RFC3339Nano)+" "+text); err != nil {
 		return nil, err
 	}

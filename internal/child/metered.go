@@ -110,7 +110,7 @@ func Metered(ctx context.Context, p paths.Paths, req control.AttachRequest, term
 		if line, err := cost(ctx, p, req.Run, started); err != nil {
 			say("its cost is not known yet: %v", err)
 		} else {
-			say("%s", line)
+			say("%s", strings.Join(append([]string{line}, caveats(ctx, p, terms.MaxCost)...), "; "))
 		}
 	}
 	return exitCode(status), nil
@@ -156,6 +156,34 @@ func sayReplayed(ctx context.Context, p paths.Paths, forward bool, say func(stri
 	if tally.Refused > 0 {
 		say("refused %s that it could not answer on: %s; %s, or add --forward", tty.Count(tally.Refused, "connection"), tally.Why, tally.Fix)
 	}
+}
+
+// caveats says what a run's cost leaves out, and how it stood to its cap, if it has one.
+func caveats(ctx context.Context, p paths.Paths, limit money.USD) (notes []string) {
+	ctx, cancel := context.WithTimeout(ctx, patience)
+	defer cancel()
+	tally, err := control.Tally.Call(ctx, p.Socket(), control.None{})
+	if err != nil { // as from a daemon that has only just come up
+		return []string{"`hmeter gaps` shows whether anything went unmetered"}
+	}
+	var uncovered []string
+	if tally.Unknown > 0 {
+		uncovered = append(uncovered, tty.Count(tally.Unknown, "call")+" of unknown cost")
+	}
+	if tally.Gaps > 0 {
+		notes = append(notes, tty.Count(tally.Gaps, "connection")+" not metered; see `hmeter gaps`")
+		uncovered = append(uncovered, "what was not metered")
+	}
+	if limit > 0 && len(uncovered) > 0 {
+		notes = append(notes, "--max-cost did not cover "+strings.Join(uncovered, " or "))
+	}
+	if tally.CapReached {
+		notes = append(notes, fmt.Sprintf("its --max-cost of %s was reached", limit))
+	}
+	if tally.Blocked > 0 {
+		notes = append(notes, "hmeter blocked "+tty.Count(tally.Blocked, "call"))
+	}
+	return notes
 }
 
 func cost(ctx context.Context, p paths.Paths, run string, started time.Time) (string, error) {

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/hmeter/hmeter/internal/meter"
@@ -46,6 +47,7 @@ type source struct {
 type feed struct {
 	d *daemon
 	source
+	missed atomic.Bool // some of the connection went unread
 
 	mu        sync.Mutex // guards these, and is never held for long
 	queue     *batch     // nil when empty
@@ -60,6 +62,7 @@ type feed struct {
 	calls    *meter.Conn
 	origin   func() store.Origin
 	used     bool // the client has sent a request
+	lag      lag
 	snapshot *time.Timer
 	snapDue  time.Time     // zero if none is
 	snapWait time.Duration // from new bytes to the next snapshot
@@ -88,6 +91,7 @@ func (d *daemon) newFeed(s source) *feed {
 }
 
 func (f *feed) unreadable(err error) {
+	f.missed.Store(true)
 	f.d.gap(f.who, f.host, "unreadable protocol", err.Error(), "have the client use the provider's HTTP API, not gRPC or a protocol of its own")
 }
 
@@ -180,7 +184,7 @@ func (f *feed) parseQueued() {
 			if p.origin != nil {
 				f.origin = p.origin
 			}
-			if len(p.data) == 0 {
+			if f.lag.see(&p); len(p.data) == 0 {
 				f.wire.EOF(p.from, p.at)
 			} else {
 				f.wire.Feed(p.from, p.at, p.data)

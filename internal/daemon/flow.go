@@ -30,7 +30,8 @@ type flow struct {
 	gated    bool         // set with host: hmeter may have to answer its requests
 	answered bool         // the client has been sent something
 
-	active atomic.Int64 // when bytes last passed, as a duration since epoch
+	active atomic.Int64         // when bytes last passed, as a duration since epoch
+	hold   atomic.Pointer[hold] // not nil while a limit is enforced on a passive feed
 
 	mu        sync.Mutex     // guards the rest
 	upstreams []*net.TCPConn // several only behind a gate
@@ -43,6 +44,8 @@ type flow struct {
 var epoch = time.Now()
 
 func (f *flow) touch() { f.active.Store(int64(time.Since(epoch))) }
+
+func (f *flow) lastActive() time.Time { return epoch.Add(time.Duration(f.active.Load())) }
 
 // serve takes a connection from its first bytes to its end.
 func (d *daemon) serve(f *flow) {
@@ -191,6 +194,10 @@ type metered struct {
 }
 
 func (m metered) Data(fromClient bool, p []byte) {
+	if h := m.flow.hold.Load(); h != nil {
+		h.relayed(m.flow, m.feed, fromClient, p)
+		return
+	}
 	m.flow.touch()
 	m.feed.Data(fromClient, p)
 }
@@ -233,7 +240,7 @@ func (f *flow) idle() bool {
 	f.mu.Lock()
 	between, feed := f.between, f.passive
 	f.mu.Unlock()
-	silence := func() time.Duration { return time.Since(epoch) - time.Duration(f.active.Load()) }
+	silence := func() time.Duration { return time.Since(f.lastActive()) }
 	if silence() > longestSilence && (feed == nil || !feed.inCall()) {
 		return true
 	}
@@ -257,13 +264,26 @@ func (f *flow) delivered() bool {
 // hangUp ends the connection as a server ends an idle one.
 func (f *flow) hangUp() {
 	f.mu.Lock()
-	client := f.client
+	client, feed := f.client, f.passive
 	f.mu.Unlock()
+	if feed != nil { // which may yet see a request that the client writes in vain
+		sent := time.Now()
+		if feed.via == store.ViaTap {
+			sent = f.lastActive()
+		}
+		feed.withhold(sent, "hmeter closed the idle connection before this request was sent")
+	}
 	if client != nil {
 		_ = f.SetWriteDeadline(time.Now().Add(100 * time.Millisecond))
 		client.Close()
 	}
 	f.close(func(c *net.TCPConn) { c.Close() })
+}
+
+func (f *flow) isClosed() bool {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	return f.closed
 }
 
 func (f *flow) close(how func(*net.TCPConn)) {

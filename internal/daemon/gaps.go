@@ -6,6 +6,7 @@ import (
 
 	"github.com/hmeter/hmeter/attribution"
 	"github.com/hmeter/hmeter/internal/capture"
+	"github.com/hmeter/hmeter/internal/control"
 	"github.com/hmeter/hmeter/store"
 )
 
@@ -14,6 +15,7 @@ func (d *daemon) gap(c *caller, host, reason, detail, fix string) {
 	origin := d.origin(c)
 	d.pendingGaps.Go(func() {
 		o := origin()
+		d.tallyRun(o.Run, func(t *control.RunTally) { t.Gaps++ })
 		d.store.PutGap(store.Gap{
 			PID: o.PID, Exe: o.Exe, Program: o.Program, User: o.User, Project: o.Project,
 			Host: host, Reason: reason, Detail: detail, Fix: fix,

@@ -13,6 +13,7 @@ import (
 	"time"
 
 	"github.com/hmeter/hmeter/internal/mask"
+	"github.com/hmeter/hmeter/internal/meter"
 	"github.com/hmeter/hmeter/internal/money"
 	"github.com/hmeter/hmeter/internal/provider"
 	"github.com/hmeter/hmeter/internal/proxy"
@@ -33,7 +34,8 @@ type gate struct {
 	mu     sync.Mutex      // guards the rest, and the flow's own fields once the proxy runs
 	spare  *tlsmitm.Stream // a connection to the server that has not been used
 	opened []*upstream
-	socket atomic.Bool // the flow has become a WebSocket
+
+	socket atomic.Pointer[meter.Payer] // not nil once the flow has become a WebSocket
 }
 
 // gated reports whether hmeter may have to answer a caller's requests itself.
@@ -108,27 +110,30 @@ func (g *gate) dial(context.Context) (net.Conn, error) {
 // answer returns true if the request is not to be forwarded.
 func (g *gate) answer(w http.ResponseWriter, r *http.Request) bool {
 	g.f.touch()
-	route := provider.Classify(g.f.host, r.Method, r.URL.EscapedPath())
-	socket := strings.EqualFold(r.Header.Get("Upgrade"), "websocket")
-	if socket {
-		route = provider.RouteOf(g.f.host, r.URL.EscapedPath(), &wire.Request{Method: r.Method, WebSocket: true})
+	req := &wire.Request{Method: r.Method, Target: r.RequestURI, WebSocket: strings.EqualFold(r.Header.Get("Upgrade"), "websocket")}
+	for name, values := range r.Header {
+		req.Header = append(req.Header, wire.Field{Name: strings.ToLower(name), Value: values[0]})
 	}
-	if replay := g.d.replayOf(g.f.who); replay != nil && replay.answer(g, w, r, route, socket) {
+	route, payer := provider.RouteOf(g.f.host, r.URL.EscapedPath(), req), meter.PayerOf(g.f.host, req)
+	if replay := g.d.replayOf(g.f.who); replay != nil && replay.answer(g, w, r, route, req.WebSocket) {
 		return true
 	}
-	if route.Bills() {
-		if why := g.d.overLimit(g.f.who); why != "" {
+	paid := route.StartsWork(r.Method, r.URL.EscapedPath())
+	if paid {
+		if why := g.d.bars(g.d.overLimit(g.f.who), payer); why != "" {
 			g.refuse(w, r, route, "budget_exceeded", why)
 			return true
 		}
 	}
-	g.socket.Store(socket)
+	if g.socket.Store(nil); paid && req.WebSocket {
+		g.socket.Store(&payer)
+	}
 	return false
 }
 
 func (g *gate) refuse(w http.ResponseWriter, r *http.Request, route provider.Route, code, why string) {
 	g.d.answered(g.f, r, store.Record{Status: proxy.RefusalStatus, Error: why})
-	proxy.Refuse(w, r, route.Shape, code, why)
+	proxy.Refuse(w, r, route.ErrorShape(g.f.host), code, why)
 }
 
 // answered records a request that never reached a provider, and so cost nothing.
@@ -152,7 +157,7 @@ func (d *daemon) turnAway(f *flow, o obstacle) bool {
 	if !f.gated || o.reason == string(trust.Browser) {
 		return false
 	}
-	why := d.overLimit(f.who)
+	why := d.overLimit(f.who).billed
 	if r := d.replayOf(f.who); r != nil && !r.forward {
 		why = r.unanswerable(o)
 	}
@@ -188,8 +193,8 @@ func (u *upstream) Read(p []byte) (int, error) {
 // Write ends a WebSocket that is between turns and over its limit. The client
 // then opens another, and that request gets the error.
 func (u *upstream) Write(p []byte) (int, error) {
-	if g := u.gate; g.socket.Load() && u.feed.betweenCalls() {
-		if version := g.d.limits.version.Load(); u.allowed.Swap(version) != version && g.d.overLimit(g.f.who) != "" {
+	if g, payer := u.gate, u.gate.socket.Load(); payer != nil && u.feed.betweenCalls() {
+		if version := g.d.limits.version.Load(); u.allowed.Swap(version) != version && g.d.bars(g.d.overLimit(g.f.who), *payer) != "" {
 			return 0, errors.Join(net.ErrClosed, u.Close())
 		}
 	}

@@ -1,6 +1,7 @@
 package daemon
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"maps"
@@ -12,6 +13,8 @@ import (
 	"github.com/hmeter/hmeter/attribution"
 	"github.com/hmeter/hmeter/internal/budget"
 	"github.com/hmeter/hmeter/internal/control"
+	"github.com/hmeter/hmeter/internal/memo"
+	"github.com/hmeter/hmeter/internal/meter"
 	"github.com/hmeter/hmeter/internal/money"
 	"github.com/hmeter/hmeter/internal/period"
 	"github.com/hmeter/hmeter/internal/query"
@@ -26,7 +29,12 @@ type limits struct {
 	blocking atomic.Bool // any budget blocks
 	capped   atomic.Bool // any run has ever had a cap
 	changed  chan struct{}
-	version  atomic.Int64 // grows with each budget that is set and each cost that counts
+	version  atomic.Int64 // grows with each edit and each cost that counts
+
+	tallies tallies
+	// byUse has when each key made its last call, if that was paid by use. A plan's
+	// token pays so for extra usage.
+	byUse *memo.Map[string, time.Time]
 
 	mu sync.Mutex // guards unstored
 	// unstored is the billed and the plan cost, by project, of the records that
@@ -41,17 +49,18 @@ func (l *limits) change() {
 
 // A spendCap is the limit of one `hmeter run --max-cost`.
 type spendCap struct {
-	limit money.USD
-	spent atomic.Int64
+	limit  money.USD
+	spent  atomic.Int64
+	warned atomic.Bool // of an unpriced call
 }
 
 func startLimits(d *daemon) (func(), error) {
 	l := &d.limits
 	l.changed, l.unstored = make(chan struct{}, 1), map[string][2]money.USD{}
+	l.byUse = memo.New[string, time.Time](1024)
 	l.budgets.Store(new([]budget.Budget))
 	d.loadBudgets()
-	budget.Set.After(d.edits, d.loadBudgets)
-	budget.Remove.After(d.edits, d.loadBudgets)
+	d.edits.AfterEach(d.loadBudgets) // the others change what has been spent
 	control.Cap.Handle(d.server, func(ctx context.Context, peer control.Peer, limit money.USD) (control.None, error) {
 		a, err := d.runOfPeer(peer)
 		if err != nil {
@@ -71,7 +80,7 @@ func startLimits(d *daemon) (func(), error) {
 		return control.None{}, nil
 	})
 	d.onRecord = append(d.onRecord, d.count)
-	d.onLive = append(d.onLive, func() { d.background.Go(d.closeOlderConnections) })
+	d.onLive = append(d.onLive, func() { d.background.Go(d.watchPassiveFlows) })
 	return nil, nil
 }
 
@@ -101,6 +110,13 @@ func (d *daemon) loadBudgets() {
 // count adds a record to the caps of its run and of the runs around that.
 func (d *daemon) count(r *store.Record) {
 	l := &d.limits
+	if l.blocking.Load() && r.Usage != store.None && r.Key != "" {
+		var paid time.Time
+		if r.Billing == store.API {
+			paid = time.Now()
+		}
+		l.byUse.Put(r.Key, paid)
+	}
 	if r.Cost == nil || *r.Cost == 0 {
 		return
 	}
@@ -153,21 +169,40 @@ func (d *daemon) limited(c *caller) bool {
 	return len(caps)+len(budgets) > 0
 }
 
-// overLimit returns why a caller may make no further model call, or "". It
-// counts every call that has ended. When it cannot tell, the call goes on.
-func (d *daemon) overLimit(c *caller) string {
+// An excess says why a caller may start no further paid work. It is zero under the limits.
+type excess struct {
+	billed string
+	onPlan string // "" if no limit that is reached counts what a plan covers
+}
+
+// extraUsageMemory is how long a plan's token that has paid by use is taken to go
+// on so. Only a call that is let through can show that it no longer does.
+const extraUsageMemory = time.Hour
+
+// bars returns why a payer's request is refused, or "".
+func (d *daemon) bars(over excess, payer meter.Payer) string {
+	if paid, _ := d.limits.byUse.Get(payer.Key); payer.Plan && time.Since(paid) > extraUsageMemory {
+		return over.onPlan
+	}
+	return over.billed
+}
+
+// overLimit counts every call that has ended. When it cannot tell, the caller is
+// under its limits.
+func (d *daemon) overLimit(c *caller) excess {
 	if !d.limited(c) {
-		return ""
+		return excess{}
 	}
 	return d.limitReached(c, d.settle())
 }
 
 // limitReached is overLimit for what has been counted so far.
-func (d *daemon) limitReached(c *caller, unstored map[string][2]money.USD) string {
+func (d *daemon) limitReached(c *caller, unstored map[string][2]money.USD) (over excess) {
 	caps, budgets := d.limitsOn(c)
 	for _, c := range caps {
 		if spent := money.USD(c.spent.Load()); spent >= c.limit {
-			return fmt.Sprintf("hmeter blocked this call: the command has cost %s, and its --max-cost budget is %s", spent, c.limit)
+			why := fmt.Sprintf("%sthe command has cost %s, and its --max-cost budget is %s", budget.Blocked, spent, c.limit)
+			return excess{why, why}
 		}
 	}
 	for _, b := range budgets {
@@ -183,10 +218,13 @@ func (d *daemon) limitReached(c *caller, unstored map[string][2]money.USD) strin
 			}
 		}
 		if s.Spent >= b.Limit {
-			return fmt.Sprintf("hmeter blocked this call: %s, until %s; see `hmeter budget list`", s, s.Until.Format(time.DateOnly))
+			why := fmt.Sprintf("%s%s, until %s; see `hmeter budget list`", budget.Blocked, s, s.Until.Format(time.DateOnly))
+			if over.billed = cmp.Or(over.billed, why); b.WithPlan {
+				over.onPlan = cmp.Or(over.onPlan, why)
+			}
 		}
 	}
-	return ""
+	return over
 }
 
 // settle has the calls that have ended counted and stored. It returns the cost
@@ -208,10 +246,11 @@ func (d *daemon) settle() map[string][2]money.USD {
 	return maps.Clone(l.unstored)
 }
 
-// closeOlderConnections closes, once they are idle, the connections under a limit
-// that hmeter cannot answer on. A relayed one comes back through the gate. A
-// tapped one cannot, so it stays until the limit is reached.
-func (d *daemon) closeOlderConnections() {
+// watchPassiveFlows enforces the limits on the connections that hmeter cannot
+// answer on. A tapped one is checked for as long as it is under a limit. A relayed
+// one is closed when idle, to come back through the gate, and until then is checked
+// only once it is over.
+func (d *daemon) watchPassiveFlows() {
 	var again <-chan time.Time
 	for {
 		select {
@@ -224,14 +263,20 @@ func (d *daemon) closeOlderConnections() {
 		unstored := sync.OnceValue(d.settle)
 		for _, f := range d.flows.all() {
 			feed := f.passiveFeed()
-			if feed == nil || !d.limited(feed.who) {
-				continue
+			checked := feed != nil && d.limited(feed.who)
+			if checked && feed.via == store.ViaTLS {
+				if f.idle() {
+					f.hangUp()
+					continue
+				}
+				checked, again = d.limitReached(feed.who, unstored()).billed != "", time.After(100*time.Millisecond)
 			}
-			switch over := d.limitReached(feed.who, unstored()) != ""; {
-			case over && feed.betweenCalls() && f.delivered(), feed.via == store.ViaTLS && f.idle():
-				f.hangUp()
-			case over || feed.via == store.ViaTLS:
-				again = time.After(100 * time.Millisecond)
+			switch {
+			case feed == nil:
+			case !checked:
+				f.hold.Store(nil)
+			case f.hold.CompareAndSwap(nil, new(hold)):
+				d.log.Info("an open connection came under a limit", "pid", f.PID, "host", feed.host)
 			}
 		}
 		time.Sleep(10 * time.Millisecond) // so that a flood of records costs few rounds

@@ -136,7 +136,7 @@ func (d *daemon) carryOut(f *flow, pl plan) {
 	if pl.terminate && f.gated { // only then can hmeter answer
 		pl.tap = false
 	}
-	if !pl.terminate && d.turnAway(f, pl.obstacle) {
+	if !pl.terminate && d.offline(f.who) && d.turnAway(f, pl.obstacle) { // a budget judges a tapped flow by its requests
 		return
 	}
 	if pl.tap {

@@ -75,11 +75,13 @@ func (d *daemon) spliceTapped(f *flow) error {
 		feed.close(err)
 		return err
 	}
-	f.readBy(feed)
+	if f.readBy(feed); f.gated {
+		f.hold.CompareAndSwap(nil, new(hold))
+	}
 	defer reading.Close()
 	if server := d.dial(f); server != nil {
 		f.answered = true
-		count := &tappedBytes{flow: f, reading: reading, hello: len(f.hello.Raw)}
+		count := &tappedBytes{flow: f, feed: feed, reading: reading, hello: len(f.hello.Raw)}
 		_ = tlsmitm.Relay(tlsmitm.Plain(f.TCPConn, f.hello.Raw), tlsmitm.Plain(server, nil), count) // both ends have seen it
 	}
 	return nil
@@ -89,16 +91,22 @@ func (d *daemon) spliceTapped(f *flow) error {
 // there was plaintext to see.
 type tappedBytes struct {
 	flow    *flow
+	feed    *feed
 	reading *tap.Reading
 	hello   int // how much of it is still to pass
+	sent    int // after that
 }
 
 func (b *tappedBytes) Data(fromClient bool, p []byte) {
-	b.flow.touch()
 	if fromClient {
-		b.reading.Sent(max(len(p)-b.hello, 0))
-		b.hello = max(b.hello-len(p), 0)
+		n := max(len(p)-b.hello, 0)
+		if h := b.flow.hold.Load(); h != nil && !h.tapped(b.flow, b.feed, b.sent, n) {
+			return
+		}
+		b.reading.Sent(n)
+		b.hello, b.sent = max(b.hello-len(p), 0), b.sent+n
 	}
+	b.flow.touch()
 }
 
 func (*tappedBytes) End(bool) {}
@@ -137,6 +145,7 @@ type tappedFlow struct {
 }
 
 func (t tappedFlow) Missed(err error) {
+	t.feed.missed.Store(true)
 	t.flow.closeWhen(nil, nil) // the feed no longer knows when it is idle
 	t.feed.d.tapMissed(t.feed.source, err)
 }

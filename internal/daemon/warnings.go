@@ -14,7 +14,7 @@ import (
 
 func init() { addFeature(startWarnings) }
 
-// A warner sends the alerts on budgets, and on projects that leave their plan.
+// A warner sends the alerts on budgets, on calls that escape them, and on projects that leave their plan.
 type warner struct {
 	d       *daemon
 	due     chan struct{}
@@ -23,15 +23,18 @@ type warner struct {
 	// checked holds the projects and providers whose calls by use have been
 	// looked into since their last call on a plan.
 	checked *memo.Map[[2]string, bool]
-	mu      sync.Mutex // guards the rest
-	paid    []store.Record
-	failure error // of the last alert
+
+	mu       sync.Mutex // guards the rest
+	unpriced []store.Record
+	paid     []store.Record
+	failure  error // of the last alert
 }
 
 func startWarnings(d *daemon) (func(), error) {
 	w := &warner{d: d, due: make(chan struct{}, 1), checked: memo.New[[2]string, bool](1024)}
 	d.onRecord = append(d.onRecord, w.see)
-	budget.Set.After(d.edits, func() { signalOnce(w.due) })
+	d.edits.AfterEach(func() { signalOnce(w.due) })
+	signalOnce(w.due) // for the edits made while it was down
 	d.onStatus = append(d.onStatus, w.describe)
 	d.onLive = append(d.onLive, func() { d.background.Go(w.run) })
 	return func() {
@@ -40,9 +43,20 @@ func startWarnings(d *daemon) (func(), error) {
 	}, nil
 }
 
+// mostUnpriced bounds the unpriced calls that one look takes up. The rest are more of the same.
+const mostUnpriced = 64
+
 func (w *warner) see(r *store.Record) {
 	if r.Usage == store.None {
 		return
+	}
+	if l := &w.d.limits; r.Cost == nil && !r.Uncounted() && (l.blocking.Load() || l.capped.Load()) {
+		w.mu.Lock()
+		if len(w.unpriced) < mostUnpriced {
+			w.unpriced = append(w.unpriced, *r)
+		}
+		w.mu.Unlock()
+		signalOnce(w.due)
 	}
 	key := [2]string{r.Project, r.Provider}
 	checked, _ := w.checked.Get(key)
@@ -77,11 +91,11 @@ func (w *warner) run() {
 
 func (w *warner) look() {
 	w.mu.Lock()
-	paid := w.paid
-	w.paid = nil
+	paid, unpriced := w.paid, w.unpriced
+	w.paid, w.unpriced = nil, nil
 	w.mu.Unlock()
 	budgets := *w.d.limits.budgets.Load()
-	if len(paid)+len(budgets) == 0 {
+	if len(paid)+len(unpriced)+len(budgets) == 0 {
 		return
 	}
 	ctx, cancel := context.WithTimeout(context.Background(), 10*time.Second)
@@ -95,6 +109,16 @@ func (w *warner) look() {
 	}
 	for _, r := range paid {
 		w.send(budget.SwitchWarning(ctx, db, &r))
+	}
+	for _, r := range unpriced {
+		for _, b := range budgets {
+			w.send(b.UnpricedWarning(ctx, db, &r))
+		}
+		for a := w.d.attachments.ofRun(r.Run); a != nil; a = a.outer {
+			if c := a.cap.Load(); c != nil && !c.warned.Swap(true) {
+				w.send(budget.Unpriced(&r, "the --max-cost of its command"), nil)
+			}
+		}
 	}
 }
 

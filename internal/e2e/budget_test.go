@@ -64,7 +64,7 @@ func TestBlockingBudget(t *testing.T) {
 				}
 				m.dev.must("hmeter", "budget", "check", "--project", "blog")
 
-				// A client that does not trust the CA is turned away at its hello.
+				// A client that does not trust the CA cannot be sent the error.
 				if r := shop.run(curlArgs(messagesURL, "--cacert", lab.RootFile, "--capath", "/nowhere")...); r.code == 0 {
 					t.Error(r)
 				}
@@ -104,6 +104,7 @@ func TestRefusalsHaveEachProvidersShape(t *testing.T) {
 			messagesURL: `{"type":"error","error":{"type":"invalid_request_error","message":"hmeter blocked`,
 			"https://api.openai.com/v1/chat/completions":                                 `"error":{"message":"hmeter blocked`,
 			"https://generativelanguage.googleapis.com/v1beta/models/m:generateContent":  `{"error":{"code":400,"message":"hmeter blocked`,
+			"https://bedrock-runtime.us-east-1.amazonaws.com/async-invoke":               `{"message":"hmeter blocked`,
 			"https://bedrock-runtime.us-east-1.amazonaws.com/model/amazon.nova/converse": `{"message":"hmeter blocked`,
 		} {
 			if got := m.dev.must(curlArgs(url, "-i")...); !strings.Contains(got, want) || !strings.Contains(got, "x-should-retry: false") || !strings.Contains(got, "overall monthly") {
@@ -173,15 +174,21 @@ func TestBudgetBlocksBetweenTurnsOfAWebSocket(t *testing.T) {
 	})
 }
 
+// webhook configures one, and returns the alerts that it gets.
+func (m *machine) webhook() <-chan alert.Alert {
+	alerts := make(chan alert.Alert, 10)
+	server := httptest.NewServer(http.HandlerFunc(func(_ http.ResponseWriter, r *http.Request) {
+		body, _ := io.ReadAll(r.Body)
+		alerts <- decode[alert.Alert](m.t, string(body))
+	}))
+	m.t.Cleanup(server.Close)
+	m.configure("[alerts]\nwebhook = '" + server.URL + "'\n")
+	return alerts
+}
+
 func TestWarningsComeOnce(t *testing.T) {
 	onMachine(t, func(t *testing.T, m *machine) {
-		alerts := make(chan alert.Alert, 10)
-		webhook := httptest.NewServer(http.HandlerFunc(func(_ http.ResponseWriter, r *http.Request) {
-			body, _ := io.ReadAll(r.Body)
-			alerts <- decode[alert.Alert](t, string(body))
-		}))
-		defer webhook.Close()
-		m.configure("[alerts]\nwebhook = '" + webhook.URL + "'\n")
+		alerts := m.webhook()
 		m.root.write("/run/bin/notify-send", "#!/bin/sh\necho \"$(id -un) $*\" >>/home/dev/notified\n")
 		m.Sh("chmod +x /run/bin/notify-send")
 		m.root = m.root.with("PATH=/run/bin:" + os.Getenv("PATH"))

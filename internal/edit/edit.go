@@ -12,6 +12,7 @@ import (
 	"fmt"
 	"io/fs"
 	"os"
+	"slices"
 	"sync"
 
 	"github.com/hmeter/hmeter/internal/config"
@@ -28,6 +29,7 @@ type Env struct {
 
 	mu    sync.Mutex
 	after map[string][]func()
+	each  []func()
 }
 
 // Config reads the config file as it is now.
@@ -71,11 +73,18 @@ func (o *Op[Req, Resp]) After(env *Env, then func()) {
 	env.after[string(o.route)] = append(env.after[string(o.route)], then)
 }
 
+// AfterEach is like [Op.After], for every operation.
+func (e *Env) AfterEach(then func()) {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	e.each = append(e.each, then)
+}
+
 // Do runs the operation in this process.
 func (o *Op[Req, Resp]) Do(ctx context.Context, env *Env, req Req) (Resp, error) {
 	resp, err := o.do(ctx, env, req)
 	env.mu.Lock()
-	after := env.after[string(o.route)]
+	after := slices.Concat(env.after[string(o.route)], env.each)
 	env.mu.Unlock()
 	for _, then := range after {
 		then()

@@ -31,7 +31,8 @@ type watcher struct {
 
 type call struct {
 	query.Call
-	pid int
+	pid   int
+	ended time.Time
 }
 
 // A board is what `top` shows at one moment.
@@ -58,9 +59,10 @@ type spenderKey struct {
 	pid              int
 }
 
+// add counts a call when it ended, as its cost was not known before.
 func (s *spender) add(c *call, now time.Time) {
 	s.hour.AddCall(&c.Call)
-	ago := min(max(int(now.Sub(c.Time)/paceWindow), 0), slices5m-1)
+	ago := min(max(int(now.Sub(c.ended)/paceWindow), 0), slices5m-1)
 	if ago == 0 {
 		s.lately.AddCall(&c.Call)
 	}
@@ -84,7 +86,7 @@ func (w *watcher) note(rec *store.Record, since time.Time) {
 	if rec.Time.Before(since) || !w.filter.Match(&c) || !notable(rec) {
 		return
 	}
-	w.calls[rec.ID] = &call{c, rec.PID}
+	w.calls[rec.ID] = &call{c, rec.PID, rec.Time.Add(time.Duration(rec.DurationMS) * time.Millisecond)}
 	end := func(r *store.Record) int64 { return r.Time.UnixMilli() + r.DurationMS }
 	i, _ := slices.BinarySearchFunc(w.recent, end(rec), func(r store.Record, at int64) int { return cmp.Compare(at, end(&r)) })
 	w.recent = slices.Insert(w.recent, i, *rec)

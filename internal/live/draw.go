@@ -23,28 +23,36 @@ type section struct {
 
 // draw returns the board's lines, in at most height of them unless that is zero.
 func (b *board) draw(s tty.Screen, height int) []string {
-	state := s.Paint(tty.Green, "capturing")
-	if !b.capturing {
-		state = s.Paint(tty.Red, "capture is off") + "; start it with `sudo hmeter up`"
+	clock := b.now.Format(time.TimeOnly)
+	lines, used := []string{s.Paint(tty.Bold, "hmeter") + "  " + clock}, len("hmeter  "+clock)
+	// add continues the last line if there is room, and else begins one.
+	add := func(gap, painted string, width int) {
+		if used > 0 && (s.Width == 0 || used+len(gap)+width <= s.Width) {
+			lines[len(lines)-1] += gap + painted
+			used += len(gap) + width
+		} else {
+			lines, used = append(lines, painted), width
+		}
+	}
+	state := func(gap string, style tty.Style, text string) { add(gap, s.Paint(style, text), len(text)) }
+	if b.capturing {
+		state("  ", tty.Green, "capturing")
+	} else {
+		state("  ", tty.Red, "capture is off")
+		state("; ", tty.Plain, "start it with `sudo hmeter up`")
 	}
 	if b.gaps > 0 {
-		state += "  " + s.Paint(tty.Yellow, tty.Count(b.gaps, "gap")+" this hour")
+		state("  ", tty.Yellow, tty.Count(b.gaps, "gap")+" this hour")
 	}
-	lines := []string{s.Paint(tty.Bold, "hmeter") + "  " + b.now.Format(time.TimeOnly) + "  " + state}
-	used := 0
+	used = 0
 	for _, figure := range [][2]string{
 		{"per hour", report.Brief(b.all.pace())}, {"last hour", report.Brief(&b.all.hour)}, {"today", report.Brief(&b.today)},
 	} {
-		text, width := s.Paint(tty.Faint, figure[0])+" "+s.Paint(tty.Bold, figure[1]), len(figure[0])+1+len(figure[1])
-		if used > 0 && (s.Width == 0 || used+3+width <= s.Width) {
-			lines[len(lines)-1] += "   " + text
-			used += 3 + width
-		} else {
-			lines, used = append(lines, text), width
-		}
+		add("   ", s.Paint(tty.Faint, figure[0])+" "+s.Paint(tty.Bold, figure[1]), len(figure[0])+1+len(figure[1]))
 	}
 	if len(b.projects) == 0 {
-		return append(lines, "", "No model calls in the last hour. They appear here as they begin.")
+		empty := s.Wrap("", "No model calls in the last hour. They appear here as they begin.")
+		return append(append(lines, ""), strings.Split(strings.TrimSuffix(empty, "\n"), "\n")...)
 	}
 	// What changes most comes last, so that the rest keeps still.
 	sections := []section{spenderSection(b.projects, false), spenderSection(b.processes, true), b.flightSection(), b.recentSection()}
@@ -152,7 +160,7 @@ func endedCells(r *store.Record, zone *time.Location) []string {
 	in, out := counts(r)
 	took := time.Duration(r.DurationMS) * time.Millisecond
 	note, _ := remark(r)
-	return []string{r.Time.Add(took).In(zone).Format(time.TimeOnly), name(r.Project), subject(r), in, out, tty.Duration(took), cost(r), note}
+	return []string{r.Time.Add(took).In(zone).Format(time.TimeOnly), name(r.Project), subject(r), in, out, tty.Duration(took), cost(r), tty.Shorten(note, 48)}
 }
 
 func name(s string) string { return cmp.Or(s, "(none)") }

@@ -12,6 +12,7 @@ import (
 
 	tea "charm.land/bubbletea/v2"
 
+	"github.com/hmeter/hmeter/internal/budget"
 	"github.com/hmeter/hmeter/internal/money"
 	"github.com/hmeter/hmeter/internal/query"
 	"github.com/hmeter/hmeter/internal/storetest"
@@ -79,7 +80,7 @@ func TestTopFollowsTheRecords(t *testing.T) {
 			}
 		}
 	}
-	expect(now, "capture is off", "per hour $0.00 last hour $1.00 today $2.00", "acme 1 - $1.00 ·····█······")
+	expect(now, "capture is off", "per hour $0.00 last hour $1.00 today $2.00", "acme 1 - $1.00 ······█·····")
 	flying := record("4", "docs", 4*time.Second)
 	flying.InFlight, flying.Tokens = true, store.Tokens{}
 	w.SetCapturing(true)
@@ -109,7 +110,7 @@ func TestTopFitsAndKeepsNamesText(t *testing.T) {
 		t.Errorf("the hour sums to %+v, want %+v", b.all.hour, want)
 	}
 	m.Update(refreshed{board: b})
-	for _, size := range []tea.WindowSizeMsg{{Width: 60, Height: 12}, {Width: 80, Height: 24}, {Width: 200, Height: 100}} {
+	for _, size := range []tea.WindowSizeMsg{{Width: 40, Height: 20}, {Width: 60, Height: 12}, {Width: 80, Height: 24}, {Width: 200, Height: 100}} {
 		m.Update(size)
 		view := m.View().Content
 		lines := strings.Split(view, "\n")
@@ -123,5 +124,31 @@ func TestTopFitsAndKeepsNamesText(t *testing.T) {
 	}
 	if _, cmd := m.Update(tea.KeyPressMsg{Code: 'q', Text: "q"}); cmd == nil || cmd() != tea.Quit() {
 		t.Error("q does not quit")
+	}
+}
+
+func TestRefusalsAndLongCallsShow(t *testing.T) {
+	refused, long := record("refused", "acme", time.Minute), record("long", "acme", 8*time.Minute)
+	refused.Model, refused.Host, refused.Usage, refused.Error = "", "api.openai.com", store.None, budget.Blocked+"the daily budget of acme is at 135%"
+	refused.Cost, refused.Tokens, long.DurationMS = new(money.USD), store.Tokens{}, (7 * time.Minute).Milliseconds()
+	w := storetest.New(t, refused, long)
+	var out strings.Builder
+	if err := (&Tail{Lines: 1, Now: now}).Run(t.Context(), w.Reader, &out); err != nil || !strings.Contains(out.String(), "refused the daily budget") {
+		t.Errorf("%q, %v", out.String(), err)
+	}
+	b, err := (&watcher{reader: w.Reader}).look(t.Context(), now)
+	if err != nil {
+		t.Fatal(err)
+	}
+	if view := strings.Join(b.draw(tty.Screen{}, 0), "\n"); !strings.Contains(view, "the daily budget") || !strings.Contains(view, "per hour $12.00") {
+		t.Error(view)
+	}
+	for width := 40; width <= 130; width++ {
+		screen := tty.Screen{Width: width}
+		for _, line := range slices.Concat(b.draw(screen, 0), (&board{gaps: 3}).draw(screen, 0), []string{(&Tail{Now: now}).line(screen, &refused)}) {
+			if tty.Width(line) > width {
+				t.Fatalf("at %d columns: %q", width, line)
+			}
+		}
 	}
 }

@@ -12,6 +12,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/hmeter/hmeter/internal/budget"
 	"github.com/hmeter/hmeter/internal/period"
 	"github.com/hmeter/hmeter/internal/query"
 	"github.com/hmeter/hmeter/internal/report"
@@ -119,7 +120,17 @@ func (t *Tail) selects(rec *store.Record) (bool, error) {
 }
 
 // notable reports whether a record is of a model call or of a failure.
-func notable(rec *store.Record) bool { return rec.Usage != store.None || rec.Status >= 400 }
+func notable(rec *store.Record) bool {
+	return rec.Usage != store.None || rec.Status >= 400 || refusal(rec) != ""
+}
+
+// refusal returns why hmeter kept a request or connection from its provider, or "".
+func refusal(rec *store.Record) string {
+	if rec.Usage != store.None || !strings.HasPrefix(rec.Error, "hmeter ") {
+		return ""
+	}
+	return safetext.Line(strings.TrimPrefix(rec.Error, budget.Blocked))
+}
 
 // line writes a call in columns of fixed width, as later calls are not known.
 func (t *Tail) line(s tty.Screen, rec *store.Record) string {
@@ -134,24 +145,38 @@ func (t *Tail) line(s tty.Screen, rec *store.Record) string {
 	if at.Before(period.Day(t.Now, 0)) {
 		when = at.Format("Jan 02") + "  "
 	}
-	wide := s.Width == 0 || s.Width >= 120
-	cells := []string{s.Paint(tty.Faint, when+" "+cell(store.ShortID(rec.ID), 8)), cell(rec.Project, 12)}
-	if wide {
-		cells[1] = cell(rec.Project, 16) + " " + cell(rec.Program, 10) + " " + cell(subject(rec), 27)
-	} else {
-		cells = append(cells, cell(subject(rec), 17))
+	// A narrow line gives up the id and the duration, and then room for names.
+	wide, narrow := s.Width == 0 || s.Width >= 120, s.Width > 0 && s.Width < 76
+	if !narrow {
+		when += " " + cell(store.ShortID(rec.ID), 8)
 	}
-	if in, out := counts(rec); wide {
-		cells = append(cells, fmt.Sprintf("%6s in %6s out", in, out))
+	var middle string
+	switch took := tty.Duration(time.Duration(rec.DurationMS) * time.Millisecond); {
+	case wide:
+		in, out := counts(rec)
+		middle = fmt.Sprintf("%s %s %s %6s in %6s out %6s", cell(rec.Project, 16), cell(rec.Program, 10), cell(subject(rec), 27), in, out, took)
+	case narrow:
+		const others = len("15:04:05   unpriced estimated")
+		names := min(max(s.Width-others, 8), 29)
+		middle = cell(rec.Project, names*12/29) + " " + cell(subject(rec), names-names*12/29)
+	default:
+		middle = fmt.Sprintf("%s %s %6s", cell(rec.Project, 12), cell(subject(rec), 17), took)
 	}
-	cells = append(cells, fmt.Sprintf("%6s", tty.Duration(time.Duration(rec.DurationMS)*time.Millisecond)), s.Paint(tty.Bold, fmt.Sprintf("%8s", cost(rec))))
-	if note, style := remark(rec); note != "" {
+	amount := fmt.Sprintf("%8s", cost(rec))
+	cells := []string{s.Paint(tty.Faint, when), middle, s.Paint(tty.Bold, amount)}
+	note, style := remark(rec)
+	if room := s.Width - tty.Width(when+middle+amount) - len(cells); s.Width > 0 && note != "" {
+		note = tty.Shorten(note, max(room, 1))
+	}
+	if note != "" {
 		cells = append(cells, s.Paint(style, note))
 	}
 	return strings.Join(cells, " ")
 }
 
-func subject(rec *store.Record) string { return cmp.Or(rec.Model, rec.Method+" "+rec.Host+rec.Path) }
+func subject(rec *store.Record) string {
+	return cmp.Or(rec.Model, strings.TrimSpace(rec.Method+" "+rec.Host+rec.Path))
+}
 
 func counts(rec *store.Record) (in, out string) {
 	switch {
@@ -165,6 +190,8 @@ func counts(rec *store.Record) (in, out string) {
 
 func cost(rec *store.Record) string {
 	switch {
+	case refusal(rec) != "":
+		return "refused"
 	case rec.Usage == store.None:
 		return "-"
 	case rec.Uncounted(), rec.InFlight && (rec.Cost == nil || rec.Tokens == store.Tokens{}):
@@ -177,6 +204,9 @@ func cost(rec *store.Record) string {
 
 // remark says what is unusual about a call.
 func remark(rec *store.Record) (string, tty.Style) {
+	if why := refusal(rec); why != "" {
+		return why, tty.Red
+	}
 	var words []string
 	style := tty.Faint
 	if rec.Billing == store.Plan && rec.Usage != store.None {

@@ -81,7 +81,11 @@ func (m *top) Update(msg tea.Msg) (tea.Model, tea.Cmd) {
 }
 
 func (m *top) View() tea.View {
-	foot := m.screen.Paint(tty.Faint, "q quit · space pause · per hour: pace of the last 5 minutes")
+	keys := "q quit · space pause"
+	if long := keys + " · per hour: pace of the last 5 minutes"; m.screen.Width == 0 || tty.Width(long) <= m.screen.Width {
+		keys = long
+	}
+	foot := m.screen.Paint(tty.Faint, keys)
 	if m.err != nil {
 		foot = m.screen.Paint(tty.Red, safetext.Line(m.err.Error()))
 	} else if m.paused {

@@ -40,6 +40,9 @@ type Conn struct {
 
 	// The calls of a connection nearly always share a credential.
 	credential, fingerprint string
+
+	sent     time.Time // see Withhold
+	withheld string
 }
 
 // Conn returns the handler for a new connection.
@@ -56,7 +59,7 @@ func (c *Conn) Begin(req *wire.Request) wire.Exchange {
 		return nil
 	}
 	t.Route = provider.RouteOf(t.Host, path, req)
-	x := &exchange{conn: c, secret: secret(provider.Credential(req.Header, query))}
+	x := &exchange{conn: c, route: t.Route, secret: secret(provider.Credential(req.Header, query))}
 	if string(x.secret) != c.credential {
 		c.credential, c.fingerprint = string(x.secret), x.secret.fingerprint()
 	}
@@ -78,7 +81,7 @@ func (c *Conn) Begin(req *wire.Request) wire.Exchange {
 	case req.WebSocket:
 		x.socket = &socket{exchange: x, target: t, request: req, model: provider.QueryValue(query, "model", "deployment"), spareID: x.record.ID}
 	case t.Route.Shape != provider.Side:
-		x.call, x.fetch = provider.NewCall(t, req.Header, x.result), t.Route.Fetch
+		x.call = provider.NewCall(t, req.Header, x.result)
 	}
 	if tee := c.meter.opts.Tee; tee != nil {
 		x.tee = tee(x.record, req)
@@ -167,11 +170,11 @@ func (c *Conn) Snapshots(now time.Time) []store.Record {
 	}
 	for _, x := range c.open {
 		switch {
-		case x.call != nil && !x.fetch:
-			add(x, x.record, x.began, x.call.Snapshot())
+		case x.call != nil && !x.route.Fetch:
+			add(x, x.record, x.began, c.withhold(x.unsent(c.sent), x.call.Snapshot()))
 		case x.socket != nil && x.socket.reader != nil:
 			for _, t := range x.socket.reader.Open() {
-				add(x, x.socket.recordOf(t), t.Began, t.Snapshot())
+				add(x, x.socket.recordOf(t), t.Began, c.withhold(turnUnsent(t, c.sent), t.Snapshot()))
 			}
 		}
 	}

@@ -19,11 +19,11 @@ type exchange struct {
 	record store.Record
 	began  time.Time // unlike record.Time, on the monotonic clock
 	secret secret
+	route  provider.Route
 	tee    wire.Exchange
 
 	call   *provider.Call
 	socket *socket
-	fetch  bool
 	spent  bool // records of a batch's results or a socket's responses were emitted
 }
 
@@ -121,6 +121,7 @@ func (x *exchange) End(at time.Time, err error) {
 	if errors.Is(err, wire.ErrRefused) {
 		o.State, o.Counted = provider.None, false
 	}
+	o = x.conn.withhold(x.unsent(x.conn.sent), o)
 	if x.record.Status >= 400 {
 		o.Problem = "HTTP " + strconv.Itoa(x.record.Status)
 	}

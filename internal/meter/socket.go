@@ -111,6 +111,7 @@ func (s *socket) EndTurn(t *provider.Turn, at time.Time, o provider.Outcome) {
 	r := s.recordOf(t)
 	r.DurationMS = millis(t.Began, at)
 	delete(s.turns, t)
+	o = s.conn.withhold(turnUnsent(t, s.conn.sent), o)
 	if s.ended = append(s.ended, endedTurn{r, o}); s.tee == nil && s.err == nil {
 		s.flush(at, nil)
 	}

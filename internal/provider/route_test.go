@@ -69,3 +69,25 @@ func FuzzFormModel(f *testing.F) {
 		}
 	})
 }
+
+func TestStartsWork(t *testing.T) {
+	for want, requests := range map[bool][]string{
+		true: {
+			"POST /v1/messages", "POST /v1/messages/batches/", "POST /v1/batches", "POST /v1/videos", "POST /v1/videos/v/remix",
+			"POST /v1/threads/t/runs", "POST /v1/threads/t/runs/r/submit_tool_outputs", "POST /v1/fine_tuning/jobs", "POST /v1/complete",
+			"POST /v1beta/models/veo%3ApredictLongRunning", "POST /v1beta/models/m:batchGenerateContent", "POST /v1/realtime/calls",
+		},
+		false: {
+			"POST /v1/oauth/token", "POST /login", "POST /v1/messages/count_tokens", "POST /v1/batches/b/cancel", "GET /v1/batches",
+			"GET /v1/videos/v", "POST /v1/threads/t/runs/r/cancel", "POST /v1/realtime/calls/c/hangup", "POST /v1/uploads/u/complete",
+			"POST /v1/models/veo:fetchPredictOperation", "GET /v1/messages/batches/b/results", "POST /v1/files",
+		},
+	} {
+		for _, request := range requests {
+			method, path, _ := strings.Cut(request, " ")
+			if Classify("gw", method, path).StartsWork(method, path) != want {
+				t.Errorf("%s starts work: %t", request, !want)
+			}
+		}
+	}
+}

@@ -102,9 +102,25 @@ func (p *Proxy) handle(w http.ResponseWriter, r *http.Request) {
 	if p.Answer(w, r) {
 		return
 	}
-	_ = http.NewResponseController(w).EnableFullDuplex()      // HTTP/2 always is
-	w.Header()["Date"], w.Header()["Content-Type"] = nil, nil // or net/http makes them up
-	p.forward.ServeHTTP(w, r)
+	_ = http.NewResponseController(w).EnableFullDuplex() // HTTP/2 always is
+	p.forward.ServeHTTP(forwarded{w}, r)
+}
+
+// forwarded keeps net/http from adding to the server's answer.
+type forwarded struct{ http.ResponseWriter }
+
+func (w forwarded) Unwrap() http.ResponseWriter { return w.ResponseWriter }
+
+func (w forwarded) WriteHeader(status int) {
+	if status == http.StatusContinue { // net/http has sent its own, as the body was read
+		return
+	}
+	for _, name := range [...]string{"Date", "Content-Type"} {
+		if _, sent := w.Header()[name]; !sent {
+			w.Header()[name] = nil // or it makes one up
+		}
+	}
+	w.ResponseWriter.WriteHeader(status)
 }
 
 // single is a listener of one connection, which it also is. It ends with it.

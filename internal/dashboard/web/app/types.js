@@ -72,7 +72,8 @@
 
 /**
  * @typedef {{
- *   project: string, per: 'day' | 'week' | 'month', until: string, limit_usd: number, spent_usd: number, left_usd: number,
+ *   project: string, per: 'day' | 'week' | 'month', until: string, limit_usd: number, spent_usd: number | null, left_usd: number,
+ *   gap_connections: number, enforced: boolean,
  *   unknown_requests: number, over: boolean, block: boolean, with_plan: boolean, tz: string,
  * }} Budget
  */

@@ -13,19 +13,25 @@ const periods = { day: 'today', week: 'this-week', month: 'this-month' };
  * @param {string} now
  */
 function budget(b, now) {
-  const spent = b.spent_usd === 0 && b.unknown_requests > 0 ? null : b.spent_usd;
+  const spent = b.spent_usd;
+  const low = b.unknown_requests + b.gap_connections > 0;
   const used = b.over ? 1 : spent === null ? null : spent / b.limit_usd;
   const left = `${format.dollars(Math.abs(b.left_usd))} ${b.left_usd < 0 ? 'over' : 'left'}`;
   const selection = [['project', b.project], ['period', periods[b.per]], ['tz', b.tz]].filter(([, value]) => value);
   const address = `${b.project ? '/projects' : '/'}?${new URLSearchParams(selection)}`;
-  const state = b.over ? html`<span class="tag bad">${b.block ? 'blocking calls' : 'over'}</span>` : html`<span class="tag">${b.block ? 'will block' : 'warns only'}</span>`;
+  const idle = b.block && !b.enforced;
+  const action = idle ? 'not enforced' : b.over ? (b.block ? 'blocking calls' : 'over') : b.block ? 'will block' : 'warns only';
+  const state = html`<span class="tag ${b.over || idle ? 'bad' : ''}">${action}</span>`;
+  const plus = spent !== null && low && b.unknown_requests === 0 ? html`<span class="plus">+</span>` : '';
   const body = html`
     <div class="gauge">
-      <p><span class="big">${figure(spent, 'billed', b.unknown_requests)}</span><span class="soft">of ${format.dollars(b.limit_usd)} a ${b.per}${b.with_plan ? ', plans included' : ''}</span></p>
+      <p><span class="big">${figure(spent, 'billed', b.unknown_requests)}${plus}</span><span class="soft">of ${format.dollars(b.limit_usd)} a ${b.per}${b.with_plan ? ', plans included' : ''}</span></p>
       ${bar(used, b.over ? 'bad' : (used ?? 0) >= 0.8 ? 'warn-fill' : 'accent')}
       <p class="about">
-        <span>${b.unknown_requests > 0 ? `At ${b.left_usd < 0 ? 'least' : 'most'} ` : ''}${left}</span><span>starts again in ${format.between(now, b.until)}</span>
+        <span>${low ? `At ${b.left_usd < 0 ? 'least' : 'most'} ` : ''}${left}</span><span>starts again in ${format.between(now, b.until)}</span>
       </p>
+      ${b.gap_connections > 0 ? html`<p class="about">Leaves out ${format.count(b.gap_connections, 'connection')} that went unmetered.</p>` : ''}
+      ${idle ? html`<p class="about">Nothing is blocked while capture is off.</p>` : ''}
     </div>`;
   return card(html`<a href=${address}>${b.project ? format.line(b.project) : 'All projects'}</a>`, body, state);
 }

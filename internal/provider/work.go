@@ -1,0 +1,48 @@
+package provider
+
+import (
+	"slices"
+	"strings"
+)
+
+// workEndings end the paths of the POSTs that start paid work whose usage is not
+// in their answers.
+var workEndings = []string{
+	"/batches", "/batch/jobs", "/fine_tuning/jobs", "/fine-tunes", "/finetuned-models", "/resume",
+	"/runs", "/submit_tool_outputs", "/complete", "/interactions", "/conversation", "/realtime/calls", "/accept",
+	"/videos", "/remix", "/videos/generations", "/videos/edits", "/videos/extensions",
+	"/batchPredictionJobs", "/tuningJobs", "/tunedModels", "/cachedContents",
+	":batchGenerateContent", ":asyncBatchEmbedContent", ":predictLongRunning", ":generateChat", ":completeCode", ":generateCode",
+	"/async-invoke", "/model-invocation-job", "/GetCompletion", "/GetCompletionChunk",
+}
+
+// StartsWork is like Bills, but is also true of what starts paid work that hmeter
+// does not meter then: a batch, a video, a fine-tuning job. A request that is not
+// known to do so is given the benefit of the doubt, as it may be a login.
+func (r Route) StartsWork(method, path string) bool {
+	if r.Bills() {
+		return true
+	}
+	path = unescape(strings.TrimRight(path, "/"))
+	if method != "POST" {
+		return r.Shape == Unknown && strings.HasSuffix(path, "BidiGenerateContent") // a WebSocket
+	}
+	if r.Shape == Side && (strings.HasSuffix(path, "/complete") || strings.HasSuffix(path, "/accept")) {
+		return false // of an upload, a login or an invitation
+	}
+	return slices.ContainsFunc(workEndings, func(end string) bool { return strings.HasSuffix(path, end) })
+}
+
+// ErrorShape returns the shape whose errors the route's clients expect.
+func (r Route) ErrorShape(host string) Shape {
+	switch {
+	case r.Shape != Side && r.Shape != Unknown:
+	case host == anthropicHost:
+		return Messages
+	case strings.HasSuffix(host, ".googleapis.com"):
+		return Gemini
+	case strings.HasSuffix(host, ".amazonaws.com"):
+		return Converse
+	}
+	return r.Shape
+}
