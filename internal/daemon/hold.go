@@ -15,6 +15,9 @@ type hold struct {
 	// These belong to the goroutine that reads the client.
 	begun bool
 	under int64 // the limits' version at which the flow was last under them
+	// free is until when bytes pass unchecked, after a wait in vain. The calls that have
+	// queued behind it count as sent, and would never end if their rest were held.
+	free time.Time
 
 	sentAway bool // belongs to the one that reads the server
 }
@@ -164,7 +167,7 @@ func (h *hold) check(f *flow, feed *feed, ciphertext int, first bool) bool {
 			h.under = version
 		}
 	}
-	for began := time.Now(); over.billed != "" && !f.isClosed(); d.taps.Flush() {
+	for began := time.Now(); over.billed != "" && began.After(h.free) && !f.isClosed(); d.taps.Flush() {
 		s, waited := feed.look(), time.Since(began)
 		if !s.readable || s.last.IsZero() && !first { // it is a gap
 			break
@@ -173,12 +176,13 @@ func (h *hold) check(f *flow, feed *feed, ciphertext int, first bool) bool {
 		for _, payer := range s.Asked {
 			why = cmp.Or(why, d.bars(over, payer))
 		}
-		if why == "" && seen || waited > longestWait {
-			if !seen {
-				break
-			}
+		if why == "" && seen {
 			feed.passed(s)
 			return true
+		}
+		if waited > longestWait {
+			h.free = time.Now().Add(briefLag)
+			break
 		}
 		// On HTTP/1 the bytes can only belong to what is open.
 		if why == "" && s.Sent+s.Unsent+len(s.Asked) > 0 && (!s.multiplexed || waited > briefLag) {

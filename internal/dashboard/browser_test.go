@@ -172,9 +172,14 @@ func TestBudgets(t *testing.T) {
 	)
 	b := openTab(t, s)
 	b.visit("/budgets")
+	b.expect(`texts('.card .tag')`, "warns only,not enforced,warns only")
+	s.w.SetCapturing(true)
+	s.w.PutGap(store.Gap{Project: "acme", First: now})
+	must(t, s.w.Flush(t.Context()))
+	b.visit("/budgets")
 	b.expect(`texts('.card :is(h2, .tag, p > span)').join('|')`,
 		"All projects|warns only|$42.00+|of $100.00 a month, plans included|At most $58.00 left|starts again in 12d 9h|"+
-			"acme|blocking calls|$12.00|of $10.00 a week|$2.00 over|starts again in 4d|"+
+			"acme|blocking calls|$12.00+|of $10.00 a week|At least $2.00 over|starts again in 4d|"+
 			"beta|warns only|unknown|of $5.00 a day|At most $5.00 left|starts again in 9h 22m")
 	b.follow("h2 a", "acme")
 	b.expect(`texts('h1, .chip .clip, .tile:first-child .big')`, "acme,Asia/Tokyo,acme,$12.00")

@@ -133,19 +133,27 @@ require('readline').createInterface({input: process.stdin}).on('line', script =>
     .on('error', () => {}).on('close', () => console.log(text.includes('message_stop') ? 'ok' : 'error')).end('` + messageBody + `', () => console.log('sent'));
 });`
 
+// overlapAtTheLimit returns a tapped client that is over its limit, and has asked
+// for a call beside a stream that waits for the gate "hold".
+func (m *machine) overlapAtTheLimit() *process {
+	m.t.Helper()
+	m.tapAll()
+	m.up()
+	m.dev.must("hmeter", "budget", "set", "0.01", "--block")
+	node := m.dev.with("OWN_ROOTS="+lab.RootFile).start("node", "-e", overlapJS)
+	node.tell(lab.Script{Stall: "hold"}.String())
+	node.says("sent")
+	node.says("started")
+	m.dev.curl(messagesURL)
+	m.records(1)
+	node.tell("{}")
+	node.says("sent")
+	return node
+}
+
 func TestBlockLetsATappedHTTP2StreamEnd(t *testing.T) {
-	onMachine(t, func(t *testing.T, m *machine) {
-		m.tapAll()
-		m.up()
-		m.dev.must("hmeter", "budget", "set", "0.01", "--block")
-		node := m.dev.with("OWN_ROOTS="+lab.RootFile).start("node", "-e", overlapJS)
-		node.tell(lab.Script{Stall: "hold"}.String())
-		node.says("sent")
-		node.says("started")
-		m.dev.curl(messagesURL)
-		m.records(1)
-		node.tell("{}")
-		node.says("sent")
+	onMachine(t, func(_ *testing.T, m *machine) {
+		node := m.overlapAtTheLimit()
 		close(m.Gate("hold"))
 		node.says("ok")
 		node.says("error")
