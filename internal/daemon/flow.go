@@ -23,12 +23,13 @@ type flow struct {
 	backend *backend
 
 	// These belong to the flow's goroutine.
-	hello    *tlsmitm.Hello
-	host     string       // the metered host that the client asked for, or ""
-	who      *caller      // set with host
-	early    *net.TCPConn // a connection to the server that nothing has been sent on
-	gated    bool         // set with host: hmeter may have to answer its requests
-	answered bool         // the client has been sent something
+	hello     *tlsmitm.Hello
+	host      string       // the metered host that the client asked for, or ""
+	who       *caller      // set with host
+	early     *net.TCPConn // a connection to the server that nothing has been sent on
+	gated     bool         // set with host: hmeter may have to answer its requests
+	suspicion *obstacle    // why the tap may see nothing; set before it is put on
+	answered  bool         // the client has been sent something
 
 	active atomic.Int64         // when bytes last passed, as a duration since epoch
 	hold   atomic.Pointer[hold] // not nil while a limit is enforced on a passive feed

@@ -39,10 +39,12 @@ func (d *daemon) heedForwarding(f *flow, pl *plan) (release func()) {
 			// The client may be attached, and its tap must not count these calls too.
 			excluded = append(excluded, d.taps.Exclude(tap.Conn{PID: client.PID, Src: s.Remote, Dst: s.Local, Hello: f.hello.Raw}))
 		}
-	case len(tunnels) > 0:
-		forwards("it forwards the TLS of another program, which may not trust the CA")
 	case rejection.ForeignHello(pl.runtime, f.hello.Extensions()):
 		forwards(fmt.Sprintf("the TLS hello is not %s's own, so it forwards that of another program, or has a further TLS library", pl.runtime))
+	case len(tunnels) > 0:
+		forwards("it seems to forward the TLS of another program, which may not trust the CA")
+		// A server that makes calls of its own can look the same by chance.
+		pl.tap, f.suspicion = true, new(pl.obstacle)
 	}
 	return func() {
 		for _, release := range excluded {

@@ -147,5 +147,9 @@ type tappedFlow struct {
 func (t tappedFlow) Missed(err error) {
 	t.feed.missed.Store(true)
 	t.flow.closeWhen(nil, nil) // the feed no longer knows when it is idle
+	if o := t.flow.suspicion; o != nil && errors.Is(err, tap.ErrUnseen) {
+		t.feed.d.gap(t.feed.who, t.feed.host, o.reason, o.detail, o.fix)
+		return
+	}
 	t.feed.d.tapMissed(t.feed.source, err)
 }

@@ -62,6 +62,37 @@ func TestLocalProxiesDoNotBreakTheirClients(t *testing.T) {
 	}, tunnelProxy)
 }
 
+// This server's client has sent it as much as a hello, after a short exchange.
+const lookAlikeJS = `
+const net = require('net'), https = require('https'), tls = require('tls');
+const ca = require('fs').readFileSync(process.env.OWN_ROOTS), host = 'api.anthropic.com';
+const sizer = net.createServer(s => s.once('data', hello => {
+  s.destroy();
+  sizer.close();
+  const server = net.createServer(s => s.once('data', () => https.request('https://' + host + '/v1/messages', {method: 'POST', ca},
+    res => res.on('end', () => console.log('ok')).resume()).end('` + messageBody + `')));
+  server.listen(0, '127.0.0.1', () => net.connect(server.address().port, '127.0.0.1').write(Buffer.alloc(hello.length)));
+})).listen(0, '127.0.0.1', () => tls.connect({host: '127.0.0.1', port: sizer.address().port, servername: host}).on('error', () => {}));
+`
+
+func TestAServerThatLooksLikeAProxyIsStillMetered(t *testing.T) {
+	onMachine(t, func(t *testing.T, m *machine) {
+		m.up()
+		// It trusts the CA, so only the suspicion keeps it from the relay.
+		app := m.repo("app").with("OWN_ROOTS=/var/lib/hmeter/ca/bundle.pem", "NODE_EXTRA_CA_CERTS=/var/lib/hmeter/ca/bundle.pem")
+		app.start("node", "-e", lookAlikeJS).says("ok")
+		m.wantVia("app", store.ViaTap)
+
+		// A real one leaves the tap nothing to see.
+		proxy := app.start("node", app.script("tunnel.mjs"))
+		app.with("HTTPS_PROXY=" + proxy.line()).curl(messagesURL)
+		m.wantOnlyForwarded(proxy)
+		if gaps := m.gaps(1); len(gaps) > 1 {
+			t.Errorf("gaps: %+v", gaps)
+		}
+	})
+}
+
 func TestCallsThroughALocalProxyCountOnce(t *testing.T) {
 	for name, config := range map[string]string{"by the tap": "", "by the relay": "[[route]]\nexe = 'tunnel'\nvia = 'tls'\n"} {
 		t.Run(name, func(t *testing.T) {
