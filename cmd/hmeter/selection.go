@@ -67,7 +67,7 @@ func (s *selection) takePeriod(args []string) (rest []string) {
 }
 
 func isPeriod(arg string) bool {
-	_, err := period.Parse(arg, time.Now())
+	_, err := period.Parse(strings.ToLower(arg), time.Now()) // so that 6M is refused as one
 	return err == nil
 }
 

@@ -201,7 +201,21 @@ func Zone(name string) (*time.Location, error) {
 	}
 	zone, err := time.LoadLocation(name)
 	if err != nil {
+		zone, err = time.LoadLocation(capitalized(name))
+	}
+	if err != nil {
 		return nil, fmt.Errorf("%.40q is not a time zone; use a name such as Europe/Berlin or UTC, or an offset such as +05:30", name)
 	}
 	return zone, nil
+}
+
+// capitalized spells a name as nearly all zones do: "America/New_York".
+func capitalized(name string) string {
+	b := []byte(strings.ToLower(name))
+	for i, c := range b {
+		if 'a' <= c && c <= 'z' && (i == 0 || strings.IndexByte("/_-", b[i-1]) >= 0) {
+			b[i] = c - 'a' + 'A'
+		}
+	}
+	return string(b)
 }

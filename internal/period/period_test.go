@@ -88,3 +88,11 @@ func TestZoneRefuses(t *testing.T) {
 		}
 	}
 }
+
+func TestAZoneMayBeInAnyCase(t *testing.T) {
+	for _, name := range []string{"america/new_york", "AMERICA/NEW_YORK"} {
+		if zone, err := Zone(name); err != nil || !strings.EqualFold(zone.String(), name) {
+			t.Errorf("%s: %v, %v", name, zone, err)
+		}
+	}
+}
