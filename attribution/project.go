@@ -60,6 +60,9 @@ func NewProjects(rules []Rule, state string) *Projects {
 // environment; the nearest .hmeter.toml; a rule; the git repository; cwd itself.
 func (ps *Projects) Of(p *Process, cwd, given string) Project { return ps.find(p, cwd, given, true) }
 
+// Preview returns the project that a call of p's would have now. It changes no file.
+func (ps *Projects) Preview(p *Process) Project { return ps.find(p, p.Cwd(), "", false) }
+
 // Here returns the project that the calling process would have if it worked in
 // dir. It changes no file.
 func (ps *Projects) Here(dir string) Project {

@@ -2,7 +2,6 @@ package store_test
 
 import (
 	"slices"
-	"syscall"
 	"testing"
 	"time"
 
@@ -11,12 +10,6 @@ import (
 	"github.com/hmeter/hmeter/store"
 )
 
-func cpuTime(b *testing.B) time.Duration {
-	var usage syscall.Rusage
-	check(b, syscall.Getrusage(syscall.RUSAGE_SELF, &usage))
-	return time.Duration(usage.Utime.Nano() + usage.Stime.Nano())
-}
-
 // BenchmarkPut writes records in the batches that 3,000 calls a second make.
 func BenchmarkPut(b *testing.B) {
 	for _, name := range []string{"sessions", "scattered", "response-ids"} {
@@ -24,7 +17,7 @@ func BenchmarkPut(b *testing.B) {
 			records := slices.Collect(storetest.Records(storetest.Options{N: 8000, Until: now, Scattered: name == "scattered"}))
 			w, at, n := storetest.New(b), now, 0
 			b.ReportAllocs()
-			start := cpuTime(b)
+			start := storetest.CPUTime()
 			for b.Loop() {
 				r := records[n%len(records)]
 				at = at.Add(time.Second / 3000)
@@ -36,7 +29,7 @@ func BenchmarkPut(b *testing.B) {
 					check(b, w.Flush(b.Context()))
 				}
 			}
-			b.ReportMetric(float64(cpuTime(b)-start)/float64(n), "cpu-ns/op")
+			b.ReportMetric(float64(storetest.CPUTime()-start)/float64(n), "cpu-ns/op")
 		})
 	}
 }

@@ -8,17 +8,19 @@ import (
 
 	"github.com/hmeter/hmeter/internal/config"
 	"github.com/hmeter/hmeter/internal/paths"
+	"github.com/hmeter/hmeter/internal/prompt"
 	"github.com/hmeter/hmeter/internal/report"
 	"github.com/hmeter/hmeter/store"
 )
 
 func init() { register(statuslineCommand) }
 
+// statuslineCommand runs only if package prompt has had no answer from the daemon.
 func statuslineCommand(p *paths.Paths) *cobra.Command {
 	var sel selection
 	var project string
 	cmd := &cobra.Command{
-		Use:     "statusline",
+		Use:     prompt.Command,
 		Short:   "Print this folder's spend in one line, for a prompt",
 		GroupID: groupSpend,
 		Example: `  PS1='$(hmeter statusline) \$ '`,

@@ -78,6 +78,19 @@ func (s *Server) Shutdown() {
 	}
 }
 
+// HandleLine answers a GET with a line of text, for a client that has no JSON.
+func (s *Server) HandleLine(route string, do func(context.Context, Peer) (string, error)) {
+	s.mux.HandleFunc("GET /"+route, func(w http.ResponseWriter, hr *http.Request) {
+		peer, _ := hr.Context().Value(peerKey{}).(Peer)
+		if line, err := do(hr.Context(), peer); err != nil {
+			http.Error(w, err.Error(), http.StatusUnprocessableEntity)
+		} else {
+			w.Header().Set("Content-Type", "text/plain; charset=utf-8")
+			fmt.Fprintln(w, line)
+		}
+	})
+}
+
 // Handle answers the route with one value.
 func (r Route[Req, Resp]) Handle(s *Server, do func(context.Context, Peer, Req) (Resp, error)) {
 	r.Stream(s, func(ctx context.Context, peer Peer, req Req, send func(Resp) error) error {

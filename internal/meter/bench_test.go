@@ -6,10 +6,9 @@ import (
 	"runtime"
 	"slices"
 	"strings"
-	"syscall"
 	"testing"
-	"time"
 
+	"github.com/hmeter/hmeter/internal/storetest"
 	"github.com/hmeter/hmeter/internal/wire"
 	"github.com/hmeter/hmeter/internal/wire/wiretest"
 	"github.com/hmeter/hmeter/store"
@@ -80,22 +79,16 @@ func feeder(c *Conn, call wiretest.Call) func() {
 	}
 }
 
-func cpuTime() time.Duration {
-	var u syscall.Rusage
-	_ = syscall.Getrusage(syscall.RUSAGE_SELF, &u) // it cannot fail for this process
-	return time.Duration(u.Utime.Nano() + u.Stime.Nano())
-}
-
-// measure also reports the speed by CPU time, which other load disturbs less.
+// measure also reports the speed by CPU time.
 func measure(b *testing.B, size int, reported *int, call func()) {
 	call()
 	b.ReportAllocs()
 	b.SetBytes(int64(size))
-	before := cpuTime()
+	before := storetest.CPUTime()
 	for b.Loop() {
 		call()
 	}
-	b.ReportMetric(float64(size*b.N)/1e6/(cpuTime()-before).Seconds(), "MB/cpu-s")
+	b.ReportMetric(float64(size*b.N)/1e6/(storetest.CPUTime()-before).Seconds(), "MB/cpu-s")
 	if *reported != b.N+1 {
 		b.Fatalf("%d of %d calls were reported", *reported, b.N+1)
 	}

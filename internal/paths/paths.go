@@ -4,7 +4,8 @@ package paths
 import (
 	"errors"
 	"path/filepath"
-	"runtime"
+
+	"github.com/hmeter/hmeter/internal/paths/places"
 )
 
 // Paths locates the config and the data folder.
@@ -14,13 +15,7 @@ type Paths struct {
 }
 
 // Default returns the places that apply without --config and --data-dir.
-func Default() Paths {
-	p := Paths{Config: "/etc/hmeter/config.toml", Data: "/var/lib/hmeter"}
-	if runtime.GOOS == "darwin" {
-		p.Data = "/Library/Application Support/hmeter"
-	}
-	return p
-}
+func Default() Paths { return Paths{Config: "/etc/hmeter/config.toml", Data: places.Data()} }
 
 // MakeAbs makes both paths absolute.
 func (p *Paths) MakeAbs() (err error) {
@@ -39,7 +34,7 @@ func (p *Paths) MakeAbs() (err error) {
 func (p Paths) Certs() string { return filepath.Join(p.Data, "ca") }
 
 // Socket is the daemon's control socket.
-func (p Paths) Socket() string { return filepath.Join(p.Data, "control.sock") }
+func (p Paths) Socket() string { return filepath.Join(p.Data, places.Socket) }
 
 // Owner is the file that holds the owner's user id.
 func (p Paths) Owner() string { return filepath.Join(p.Data, "owner") }

@@ -10,6 +10,7 @@ import (
 	"path/filepath"
 	"slices"
 	"strconv"
+	"syscall"
 	"testing"
 	"time"
 
@@ -210,6 +211,14 @@ func New(t testing.TB, records ...store.Record) *store.Writer {
 	w := Open(t, filepath.Join(t.TempDir(), "hmeter.db"))
 	Fill(t, w, slices.Values(records))
 	return w
+}
+
+// CPUTime returns what this process has used so far, which other load disturbs
+// less than it does the clock.
+func CPUTime() time.Duration {
+	var u syscall.Rusage
+	_ = syscall.Getrusage(syscall.RUSAGE_SELF, &u) // it cannot fail for this process
+	return time.Duration(u.Utime.Nano() + u.Stime.Nano())
 }
 
 // All returns every record that r has, oldest first.

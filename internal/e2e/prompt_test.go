@@ -1,0 +1,122 @@
+//go:build linux
+
+package e2e
+
+import (
+	"cmp"
+	"fmt"
+	"os"
+	"runtime/debug"
+	"strconv"
+	"strings"
+	"syscall"
+	"testing"
+	"time"
+
+	"github.com/hmeter/hmeter/internal/lab/labtest"
+	"github.com/hmeter/hmeter/internal/paths"
+	"github.com/hmeter/hmeter/internal/storetest"
+	"github.com/hmeter/hmeter/store"
+)
+
+// fill stores generated records, while hmeter is down.
+func (m *machine) fill(o storetest.Options) {
+	w, err := store.OpenWriter(paths.Default().DB())
+	if err != nil {
+		m.t.Fatal(err)
+	}
+	storetest.Fill(m.t, w, storetest.Records(o))
+	if err := w.Close(); err != nil {
+		m.t.Fatal(err)
+	}
+}
+
+func TestStatusLineIsTheSameFromTheDaemon(t *testing.T) {
+	onMachine(t, func(t *testing.T, m *machine) {
+		m.up()
+		m.down()
+		m.fill(storetest.Options{N: 500, Until: time.Now(), Span: 50 * time.Hour})
+		daemon := m.up()
+		shop := m.repo("acme-shop")
+		m.Sh("rm -f /etc/localtime; ln -s /usr/share/zoneinfo/Pacific/Kiritimati /etc/localtime") // after the daemon has started
+
+		// The trace of Go's start tells whether the command came to run.
+		ask := func(s shell, args ...string) (line string, early bool) {
+			r := s.with("GODEBUG=inittrace=1").run(append([]string{"hmeter", "statusline"}, args...)...)
+			if r.code != 0 {
+				t.Fatal(r)
+			}
+			if early = !strings.Contains(r.stderr, "init main "); early && strings.Contains(r.stderr, "init reflect ") {
+				t.Errorf("other packages were set up first:\n%s", r.stderr)
+			}
+			return r.stdout, early
+		}
+		lines := map[string]bool{}
+		for _, c := range []struct {
+			shell
+			args []string
+		}{
+			{shop, nil}, {shop.with("TZ="), nil}, {shop.with("TZ=:Pacific/Honolulu"), nil}, {shop, []string{"--tz=+05:45"}},
+			{shop.with("HMETER_PROJECT=evals"), nil}, {m.root, []string{"--project", "billing-api", "--data-dir", paths.Default().Data}},
+		} {
+			// A busy daemon may miss its moment, and a day may end between the two.
+			labtest.Eventually(t, fmt.Sprint("the same line for ", c.env, c.args), func() bool {
+				line, early := ask(c.shell, c.args...)
+				own, alsoEarly := ask(c.shell, append(c.args, "--config", "/etc/none.toml")...)
+				lines[line] = true
+				return early && !alsoEarly && line == own
+			})
+		}
+		if len(lines) < 3 {
+			t.Errorf("only the lines %v", lines)
+		}
+		shop.refused(2, []string{"not a time zone"}, "hmeter", "statusline", "--tz", "Mars")
+		shop.refused(2, []string{"unknown flag"}, "hmeter", "statusline", "--json")
+		shop.says("Usage", "hmeter", "statusline", "--help")
+		m.other.refused(1, []string{"permission denied"}, "hmeter", "statusline")
+		m.kill(daemon, syscall.SIGSTOP)
+		if line, early := ask(shop); early || !strings.HasPrefix(line, "acme-shop $") {
+			t.Errorf("with the daemon frozen: %q", line)
+		}
+		m.kill(daemon, syscall.SIGCONT)
+	})
+}
+
+// BenchmarkStatusLine times whole processes of an installed copy in a repository, with
+// hmeter up and down, and `true` for comparison, on HMETER_BENCH_RECORDS records (a million by default).
+func BenchmarkStatusLine(b *testing.B) {
+	labtest.Bench(b, func(b *testing.B, l *labtest.Lab) {
+		n, err := strconv.Atoi(cmp.Or(os.Getenv("HMETER_BENCH_RECORDS"), "1000000"))
+		if err != nil {
+			b.Fatal(err)
+		}
+		m := newMachine(b, l)
+		m.Sh("install $(command -v hmeter) /usr/local/bin/installed")
+		m.up()
+		m.down()
+		m.fill(storetest.Options{N: n, Until: time.Now()})
+		shop := m.repo("acme-shop")
+		debug.FreeOSMemory() // or the collector would run beside the measurement
+		measure := func(name string, argv ...string) {
+			var times []float64
+			for range 101 {
+				cmd, began := shop.command(argv...), time.Now()
+				if err := cmd.Run(); err != nil {
+					b.Fatal(err)
+				}
+				times = append(times, time.Since(began).Seconds()*1000)
+			}
+			b.ReportMetric(median(times), "ms-"+name)
+		}
+		measure("true", "true")
+		measure("down", "/usr/local/bin/installed", "statusline")
+		daemon := m.up()
+		labtest.Eventually(b, "the daemon to have checked the database", func() bool {
+			before := cpuSoFar(b, daemon)
+			time.Sleep(time.Second)
+			return cpuSoFar(b, daemon)-before < 0.05
+		})
+		measure("up", "/usr/local/bin/installed", "statusline")
+		b.ReportMetric(0, "ns/op")
+	}, programs...)
+}
