@@ -63,7 +63,7 @@ func ask(socket string) []byte {
 	var response [2048]byte
 	for size := 0; size < len(response); {
 		n, err := syscall.Read(fd, response[size:])
-		if err == syscall.EINTR { //nolint:errorlint // it is never wrapped
+		if err == syscall.EINTR {
 			continue
 		} else if n <= 0 {
 			break
