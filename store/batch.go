@@ -14,7 +14,7 @@ type batch struct {
 	seq       int64
 	lastFetch int64
 	rollup    query.Rollup
-	outline   query.Rollup
+	outline   *query.Rollup // nil if the schema has no outlines
 	spend     map[spendKey]spendRow
 	quotas    map[quotaKey]PlanQuota
 }
@@ -151,11 +151,10 @@ func (b *batch) replace(old *Change, rec *Record) error {
 
 // finish writes what was summed in memory.
 func (b *batch) finish() error {
-	if err := b.writeRollup(segments, &b.rollup); err != nil {
-		return err
-	}
-	if err := b.writeRollup(outlines, &b.outline); err != nil {
-		return err
+	for table, r := range b.rollups {
+		if err := b.writeRollup(table, r); err != nil {
+			return err
+		}
 	}
 	if err := b.writeSpend(); err != nil {
 		return err

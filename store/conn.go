@@ -20,6 +20,7 @@ type conn struct {
 
 	contexts    map[contextRow]int64
 	dataVersion int64 // changes when another connection has written
+	schema      int   // its version, as of then
 	uncached    time.Time
 }
 
@@ -38,8 +39,8 @@ func (c *conn) open() error {
 	if c.db, err = sqlite.Writer(path); err != nil {
 		return err
 	}
-	c.contexts = map[contextRow]int64{}
-	err = migrate(c.db)
+	c.contexts, c.dataVersion = map[contextRow]int64{}, 0
+	err = migrate(c.db, livingLeases(path) <= 1)
 	if err == nil {
 		err = c.transact(func(b *batch) error { return b.adopt(c.reader) })
 	}
@@ -99,7 +100,7 @@ func (c *conn) write(do func(*batch) error) error {
 
 func (c *conn) transact(do func(*batch) error) error {
 	err := transact(c.db, func(tx *sql.Tx) error {
-		b := &batch{statements: statements{tx: tx}, contexts: c.contexts, outline: query.Rollup{Outline: true}}
+		b := &batch{statements: statements{tx: tx}, contexts: c.contexts}
 		var version int64
 		if err := tx.QueryRow("PRAGMA data_version").Scan(&version); err != nil {
 			return err
@@ -107,10 +108,14 @@ func (c *conn) transact(do func(*batch) error) error {
 		if version != c.dataVersion { // the other may have pruned contexts, or migrated
 			c.dataVersion = version
 			clear(c.contexts)
-			if _, err := schemaVersion(tx); err != nil {
+			var err error
+			if c.schema, err = schemaVersion(tx); err != nil {
 				c.dataVersion = 0
 				return err
 			}
+		}
+		if c.schema >= outlinedVersion {
+			b.outline = &query.Rollup{Outline: true}
 		}
 		if err := tx.QueryRow("SELECT last_seq, last_fetch FROM meta").Scan(&b.seq, &b.lastFetch); err != nil {
 			return err

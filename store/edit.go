@@ -88,7 +88,12 @@ func (w *Writer) rewrite(ctx context.Context, f query.Filter, do func(*batch, *C
 	}
 	for day := range days {
 		if err == nil {
-			err = w.write(func(b *batch) error { return errors.Join(b.compact(segments, day), b.compact(outlines, day)) })
+			err = w.write(func(b *batch) (err error) {
+				for table := range b.rollups {
+					err = errors.Join(err, b.compact(table, day))
+				}
+				return err
+			})
 		}
 	}
 	if err == nil && count > 0 {

@@ -84,6 +84,15 @@ func siblings(db, infix string) []string {
 	return paths
 }
 
+func livingLeases(db string) int {
+	all := siblings(db, leaseInfix)
+	living := len(all)
+	for _, path := range all {
+		ifDead(path, func() { living-- })
+	}
+	return living
+}
+
 func sweepLeases(db string) {
 	for _, path := range siblings(db, leaseInfix) {
 		ifDead(path, func() { os.Remove(path) })

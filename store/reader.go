@@ -79,7 +79,7 @@ func (r *Reader) viewOnce(read func(*sql.Tx) error) error {
 	}
 	empty := sqlite.Memory()
 	defer empty.Close()
-	if err := migrate(empty); err != nil {
+	if err := migrate(empty, true); err != nil {
 		return err
 	}
 	return transact(empty, read)

@@ -74,7 +74,7 @@ CREATE TABLE outlines (segment INTEGER PRIMARY KEY, day INTEGER NOT NULL, data B
 CREATE INDEX outlines_day ON outlines (day);
 `}
 
-// outlinedVersion is the first that has outlines. A reader can do without them.
+// outlinedVersion is the first that has outlines. Readers and writers can do without them.
 const outlinedVersion = 2
 
 // ErrNewerSchema says that a later version of hmeter wrote the database.
@@ -91,9 +91,14 @@ func schemaVersion(tx *sql.Tx) (int, error) {
 	return version, nil
 }
 
-func migrate(db *sql.DB) error {
+// migrate makes or upgrades the tables. Unless the caller writes alone it only makes
+// them: the other may be an older daemon, which could not store its last calls.
+func migrate(db *sql.DB, alone bool) error {
 	return transact(db, func(tx *sql.Tx) error {
 		version, err := schemaVersion(tx)
+		if version > 0 && !alone {
+			return err
+		}
 		for ; err == nil && version < len(migrations); version++ {
 			_, err = tx.Exec(fmt.Sprintf("%s; PRAGMA user_version = %d", migrations[version], version+1))
 			if err == nil && version+1 == outlinedVersion {

@@ -1,6 +1,7 @@
 package store_test
 
 import (
+	"errors"
 	"testing"
 
 	"github.com/google/go-cmp/cmp"
@@ -37,4 +38,26 @@ func TestVersion1IsReadAndMigratedWhole(t *testing.T) {
 	if diff := cmp.Diff(want, read()); diff != "" || version != 2 || len(storetest.All(t, w.Reader)) != len(records) {
 		t.Errorf("at version %d:\n%s", version, diff)
 	}
+}
+
+func TestAMigrationWaitsForOtherWriters(t *testing.T) {
+	path := tempDB(t)
+	older := storetest.Open(t, path)
+	must(rawSQL(t, path).Exec("DROP TABLE outlines; PRAGMA user_version = 1"))
+	expect := func(version int, calls int64) {
+		t.Helper()
+		var got int
+		check(t, rawSQL(t, path).QueryRow("PRAGMA user_version").Scan(&got))
+		if sums := total(t, store.NewReader(path)); got != version || sums.Calls != calls {
+			t.Errorf("version %d with %d calls, want %d with %d", got, sums.Calls, version, calls)
+		}
+	}
+	newer := storetest.Open(t, path)
+	put(t, newer, call("a"))
+	put(t, older, call("b"))
+	must(newer.Update(t.Context(), query.Filter{}, func(r *store.Record) bool { r.Project = "moved"; return true }))
+	expect(1, 2)
+	check(t, errors.Join(older.Close(), newer.Close()))
+	put(t, storetest.Open(t, path), call("c"))
+	expect(2, 3)
 }

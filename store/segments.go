@@ -13,6 +13,13 @@ const (
 	outlines = "outlines"
 )
 
+// rollups yields the batch's sums, each with its table.
+func (b *batch) rollups(yield func(table string, r *query.Rollup) bool) {
+	if yield(segments, &b.rollup) && b.outline != nil {
+		yield(outlines, b.outline)
+	}
+}
+
 func (b *batch) putSegment(table string, day int64, data []byte) (err error) {
 	if data != nil {
 		_, err = b.exec("INSERT INTO "+table+" (day, data) VALUES (?, ?)", day, data)

@@ -28,12 +28,12 @@ type spendRow struct {
 func (b *batch) count(rec *Record, times int64) {
 	call := rec.Call()
 	call.Names[query.Machine] = "" // it is not stored here, so it could not be taken back
-	if times > 0 {
-		b.rollup.Add(&call)
-		b.outline.Add(&call)
-	} else {
-		b.rollup.Remove(&call)
-		b.outline.Remove(&call)
+	for _, r := range b.rollups {
+		if times > 0 {
+			r.Add(&call)
+		} else {
+			r.Remove(&call)
+		}
 	}
 	if b.spend == nil {
 		b.spend = map[spendKey]spendRow{}
