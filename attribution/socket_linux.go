@@ -173,7 +173,7 @@ func parseDiagMessage(b []byte) (Socket, error) {
 		case diagAttrInfo:
 			var info unix.TCPInfo // its length differs by kernel
 			copy(unsafe.Slice((*byte)(unsafe.Pointer(&info)), unsafe.Sizeof(info)), attrs.Bytes())
-			s.handle.traffic = traffic{int(info.Bytes_received), int(info.Bytes_sent), time.Duration(info.Last_data_recv) * time.Millisecond}
+			s.handle.traffic = traffic{int(info.Bytes_received), int(info.Bytes_sent), int(info.Data_segs_in), time.Duration(info.Last_data_recv) * time.Millisecond}
 		case diagAttrMark:
 			s.Mark = attrs.Uint32()
 		case diagAttrCgroup:

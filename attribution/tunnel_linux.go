@@ -24,13 +24,18 @@ func (p *Process) Tunnels(n int) (tunnels []Socket) {
 // traffic is what a connection has carried.
 type traffic struct {
 	received, sent int
+	segments       int           // that brought data
 	quiet          time.Duration // since it last received
 }
 
+// brought must not take an ordinary server for a proxy. One that has begun to
+// answer has sent more than a proxy's reply, be it only the head of an event
+// stream or of a WebSocket, or has had its request in one piece.
 func (t traffic) brought(n int) bool {
-	const longestRequest, longestReply, slowestDial = 1024, 200, 10 * time.Second
+	const longestRequest, longestReply, slowestDial = 512, 100, 10 * time.Second
 	before := t.received - n
-	return t.quiet < slowestDial && (before == 0 && t.sent == 0 || before > 0 && before <= longestRequest && t.sent > 0 && t.sent <= longestReply)
+	afterExchange := before > 0 && before <= longestRequest && t.sent > 0 && t.sent <= longestReply && t.segments > 1
+	return t.quiet < slowestDial && (before == 0 && t.sent == 0 || afterExchange)
 }
 
 // listensOn returns p's TCP ports. It reads p's descriptors again only when the

@@ -23,12 +23,14 @@ func TestTunnelsAreKnownByTheirByteCounts(t *testing.T) {
 		turns  []int // the client's bytes, the server's, and so on
 		tunnel bool
 	}{
-		"a forwarded port":    {[]int{hello}, true},
-		"CONNECT":             {[]int{120, 39, hello}, true},
-		"SOCKS":               {[]int{3, 2, 24, 10, hello}, true},
-		"a gateway's request": {[]int{hello + 120}, false},
-		"its second request":  {[]int{300, 900, hello}, false},
-		"an open tunnel":      {[]int{120, 39, hello, 3000, 64}, false},
+		"a forwarded port":            {[]int{hello}, true},
+		"CONNECT":                     {[]int{120, 39, hello}, true},
+		"SOCKS":                       {[]int{3, 2, 24, 10, hello}, true},
+		"a gateway's request":         {[]int{hello + 120}, false},
+		"its second request":          {[]int{300, 900, hello}, false},
+		"an event stream's head":      {[]int{hello + 300, 84}, false},
+		"a WebSocket's first message": {[]int{230, 129, hello}, false},
+		"an open tunnel":              {[]int{120, 39, hello, 3000, 64}, false},
 	} {
 		listener, err := net.Listen("tcp", "127.0.0.1:0")
 		if err != nil {

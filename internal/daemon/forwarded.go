@@ -23,7 +23,7 @@ func (d *daemon) heedForwarding(f *flow, pl *plan) (release func()) {
 	forwards := func(detail string) {
 		pl.tap, pl.terminate = false, false
 		pl.obstacle = obstacle{"forwarded", detail, fmt.Sprintf(
-			"put %s in the client's NO_PROXY, or attach the client, which meters its HTTP/1.1 calls. If every client trusts the CA, %s", f.host, addRoute(p, config.ViaTLS))}
+			"put %s in the client's NO_PROXY, or attach the client, which meters its HTTP/1.1 calls. If every client trusts the CA, or this is no proxy, %s", f.host, addRoute(p, config.ViaTLS))}
 	}
 	switch {
 	case pl.forced:
