@@ -44,6 +44,9 @@ func (d *daemon) statusLine(ctx context.Context, peer control.Peer) (string, err
 	if err := flags.Parse(p.Args[2:]); err != nil || flags.NArg() > 0 || *config != d.paths.Config {
 		return "", errUnusual
 	}
+	if digest, err := configDigest(d.paths); err != nil || digest != d.digest {
+		return "", errUnusual
+	}
 	zone, err := period.Zone(*tz)
 	if zone == time.Local {
 		zone, err = localZone(p)

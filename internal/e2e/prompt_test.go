@@ -79,6 +79,8 @@ func TestStatusLineIsTheSameFromTheDaemon(t *testing.T) {
 			t.Errorf("with the daemon frozen: %q", line)
 		}
 		m.kill(daemon, syscall.SIGCONT)
+		m.configure("[[project]]\npath = '/home/dev/acme-shop'\nname = 'renamed'\n")
+		shop.says("renamed $0.00", "hmeter", "statusline")
 	})
 }
 
