@@ -17,6 +17,7 @@ import (
 	"github.com/hmeter/hmeter/internal/money"
 	"github.com/hmeter/hmeter/internal/provider"
 	"github.com/hmeter/hmeter/internal/proxy"
+	"github.com/hmeter/hmeter/internal/rejection"
 	"github.com/hmeter/hmeter/internal/wire"
 	"github.com/hmeter/hmeter/store"
 	"github.com/hmeter/hmeter/tlsmitm"
@@ -158,6 +159,9 @@ func (d *daemon) turnAway(f *flow, o obstacle) bool {
 		return false
 	}
 	why := d.overLimit(f.who).billed
+	if rejection.ByBrowser(f.hello.Extensions()) { // behind a proxy
+		why = ""
+	}
 	if r := d.replayOf(f.who); r != nil && !r.forward {
 		why = r.unanswerable(o)
 	}

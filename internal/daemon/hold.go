@@ -162,12 +162,16 @@ func (h *hold) check(f *flow, feed *feed, ciphertext int, first bool) bool {
 	d.taps.Flush()
 	feed.parse() // which counts the client's last call
 	var over excess
-	if version := d.limits.version.Load(); version != h.under {
-		if over = d.overLimit(f.who); over.billed == "" {
-			h.under = version
+	checked := h.under
+	isOver := func() bool { // a budget can be raised while a call waits
+		if version := d.limits.version.Load(); version != checked {
+			if over, checked = d.overLimit(f.who), version; over.billed == "" {
+				h.under = version
+			}
 		}
+		return over.billed != ""
 	}
-	for began := time.Now(); over.billed != "" && began.After(h.free) && !f.isClosed(); d.taps.Flush() {
+	for began := time.Now(); isOver() && began.After(h.free) && !f.isClosed(); d.taps.Flush() {
 		s, waited := feed.look(), time.Since(began)
 		if !s.readable || s.last.IsZero() && !first { // it is a gap
 			break
@@ -186,6 +190,9 @@ func (h *hold) check(f *flow, feed *feed, ciphertext int, first bool) bool {
 		}
 		// On HTTP/1 the bytes can only belong to what is open.
 		if why == "" && s.Sent+s.Unsent+len(s.Asked) > 0 && (!s.multiplexed || waited > briefLag) {
+			break
+		}
+		if why == "" && waited > briefLag && f.abandoned() { // its farewell is partly TLS's own, which the tap does not see
 			break
 		}
 		if due := why != "" && (seen || waited > briefLag) || waited > longLag; due && s.Sent == 0 && f.delivered() {

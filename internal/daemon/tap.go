@@ -2,6 +2,7 @@ package daemon
 
 import (
 	"context"
+	"encoding/binary"
 	"errors"
 	"fmt"
 	"os"
@@ -93,12 +94,23 @@ type tappedBytes struct {
 	flow    *flow
 	feed    *feed
 	reading *tap.Reading
-	hello   int // how much of it is still to pass
+	hello   int // how much of it, and of other handshake records, is still to pass
 	sent    int // after that
 }
 
+// TLS records, from RFC 8446.
+const (
+	recordHeader       = 5 // a type, a version and a length
+	changeCipherRecord = 20
+	handshakeRecord    = 22
+)
+
 func (b *tappedBytes) Data(fromClient bool, p []byte) {
 	if fromClient {
+		// A server can ask for a second hello, which is no more a call than the first.
+		for b.sent == 0 && b.hello+recordHeader <= len(p) && (p[b.hello] == changeCipherRecord || p[b.hello] == handshakeRecord) {
+			b.hello += recordHeader + int(binary.BigEndian.Uint16(p[b.hello+3:]))
+		}
 		n := max(len(p)-b.hello, 0)
 		if h := b.flow.hold.Load(); h != nil && !h.tapped(b.flow, b.feed, b.sent, n) {
 			return

@@ -3,6 +3,7 @@
 package e2e
 
 import (
+	"crypto/tls"
 	"errors"
 	"fmt"
 	"net/http"
@@ -160,6 +161,60 @@ func TestBlockLetsATappedHTTP2StreamEnd(t *testing.T) {
 		node.finish()
 		m.wantRefusals(2)
 	})
+}
+
+func TestAHeldCallGoesOnWhenItsBudgetDoes(t *testing.T) {
+	onMachine(t, func(_ *testing.T, m *machine) {
+		node := m.overlapAtTheLimit()
+		m.dev.must("hmeter", "budget", "remove")
+		close(m.Gate("hold"))
+		for range 3 { // one call starts, and both end
+			if node.line() == "error" {
+				m.t.Fatal("a call was cut")
+			}
+		}
+		m.wantVia("dev", slices.Repeat([]store.Via{store.ViaTap}, 3)...)
+	})
+}
+
+// farewellJS makes a plan's call over HTTP/2 and closes, offering a group that the server may not have first.
+const farewellJS = `
+const ca = require('fs').readFileSync(process.env.OWN_ROOTS);
+const session = require('http2').connect('https://api.anthropic.com', {ca, ecdhCurve: 'X25519:P-384'});
+session.request({':method': 'POST', ':path': '/v1/messages', authorization: 'Bearer sk-ant-oat01-made-up'})
+  .on('response', h => console.log(h[':status'])).on('close', () => session.close()).resume().end('` + messageBody + `');`
+
+func TestOnlyCallsAreRefusedAtTheLimit(t *testing.T) {
+	onMachine(t, func(t *testing.T, m *machine) {
+		m.tapAll()
+		m.up()
+		m.dev.must("hmeter", "budget", "set", "0.01", "--block")
+		m.dev.curl(messagesURL)
+		m.records(1)
+		m.TuneTLS("api.anthropic.com", func(c *tls.Config) { c.CurvePreferences = []tls.CurveID{tls.CurveP384} }) // which takes a second hello
+		for range 4 {
+			m.dev.with("OWN_ROOTS="+lab.RootFile).says("200", "node", "-e", farewellJS)
+		}
+		m.down()
+		if all := m.records(5); slices.ContainsFunc(all, func(r store.Record) bool { return r.Error != "" }) {
+			t.Errorf("got %+v", all)
+		}
+	})
+}
+
+func TestABrowserBehindAProxyIsNotRefused(t *testing.T) {
+	onMachine(t, func(t *testing.T, m *machine) {
+		m.up()
+		m.dev.must("hmeter", "budget", "set", "0.01", "--block")
+		m.dev.curl(messagesURL)
+		m.records(1)
+		page := m.dev.run("chromium", "--headless", "--no-sandbox", "--disable-gpu", "--disable-dev-shm-usage", "--disable-background-networking", "--ignore-certificate-errors",
+			"--proxy-server="+m.dev.start("tunnel").line(), "--dump-dom", messagesURL)
+		if !strings.Contains(page.stdout, "404 page not found") {
+			t.Errorf("%.2000s", page)
+		}
+		m.records(1)
+	}, tunnelProxy)
 }
 
 func TestBlockStopsATappedWebSocket(t *testing.T) {
