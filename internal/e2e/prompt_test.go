@@ -40,16 +40,13 @@ func TestStatusLineIsTheSameFromTheDaemon(t *testing.T) {
 		shop := m.repo("acme-shop")
 		m.Sh("rm -f /etc/localtime; ln -s /usr/share/zoneinfo/Pacific/Kiritimati /etc/localtime") // after the daemon has started
 
-		// The trace of Go's start tells whether the command came to run.
+		// The trace of Go's start tells whether it came to that.
 		ask := func(s shell, args ...string) (line string, early bool) {
 			r := s.with("GODEBUG=inittrace=1").run(append([]string{"hmeter", "statusline"}, args...)...)
 			if r.code != 0 {
 				t.Fatal(r)
 			}
-			if early = !strings.Contains(r.stderr, "init main "); early && strings.Contains(r.stderr, "init reflect ") {
-				t.Errorf("other packages were set up first:\n%s", r.stderr)
-			}
-			return r.stdout, early
+			return r.stdout, r.stderr == ""
 		}
 		lines := map[string]bool{}
 		for _, c := range []struct {

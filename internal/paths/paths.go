@@ -4,8 +4,7 @@ package paths
 import (
 	"errors"
 	"path/filepath"
-
-	"github.com/hmeter/hmeter/internal/paths/places"
+	"runtime"
 )
 
 // Paths locates the config and the data folder.
@@ -15,7 +14,13 @@ type Paths struct {
 }
 
 // Default returns the places that apply without --config and --data-dir.
-func Default() Paths { return Paths{Config: "/etc/hmeter/config.toml", Data: places.Data()} }
+func Default() Paths {
+	p := Paths{Config: "/etc/hmeter/config.toml", Data: "/var/lib/hmeter"}
+	if runtime.GOOS == "darwin" {
+		p.Data = "/Library/Application Support/hmeter"
+	}
+	return p
+}
 
 // MakeAbs makes both paths absolute.
 func (p *Paths) MakeAbs() (err error) {
@@ -34,7 +39,7 @@ func (p *Paths) MakeAbs() (err error) {
 func (p Paths) Certs() string { return filepath.Join(p.Data, "ca") }
 
 // Socket is the daemon's control socket.
-func (p Paths) Socket() string { return filepath.Join(p.Data, places.Socket) }
+func (p Paths) Socket() string { return filepath.Join(p.Data, "control.sock") }
 
 // Owner is the file that holds the owner's user id.
 func (p Paths) Owner() string { return filepath.Join(p.Data, "owner") }

@@ -1,0 +1,4 @@
+package prompt
+
+// #cgo CFLAGS: -Wall -Wextra
+import "C"
