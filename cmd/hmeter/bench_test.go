@@ -99,7 +99,7 @@ func (h bench) commands(b *testing.B, list ...string) {
 func BenchmarkCommand(b *testing.B) {
 	const all = "hour,project,model,provider,program,user,branch,session,key,run"
 	newBench(b).commands(b,
-		"statusline --project acme-shop", "report", "report 7d --by project,model", "report --by day --tz Asia/Kathmandu",
+		"report", "report 7d --by project,model", "report --by day --tz Asia/Kathmandu",
 		"report --by branch --project acme-shop", "report last-month --html", "report ~model opus|sonnet ~d anthropic ~c 200",
 		"report --by hour,project,model --csv", "report --by session", "report --by session --json", "report --by session --html",
 		"report --by "+all, "report --by "+all+" --csv", "report --by "+all+" --json", "report --by "+all+" --html",

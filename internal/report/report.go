@@ -8,12 +8,15 @@ import (
 	"iter"
 	"time"
 
+	"golang.org/x/sync/errgroup"
+
 	"github.com/hmeter/hmeter/internal/period"
 	"github.com/hmeter/hmeter/internal/query"
 	"github.com/hmeter/hmeter/store"
 )
 
-// A Source is a database of records: this machine's or a team's.
+// A Source is a database of records: this machine's or a team's. It must be safe
+// for concurrent use.
 type Source interface {
 	query.Source
 	Records(context.Context, query.Filter) iter.Seq2[*store.Record, error]
@@ -54,12 +57,17 @@ func Sum(ctx context.Context, src Source, match Match, queries ...query.Query) (
 	return results, nil
 }
 
-func sumSums(ctx context.Context, src Source, queries []query.Query) (results []*query.Result, err error) {
-	results = make([]*query.Result, len(queries))
-	for i := 0; i < len(queries) && err == nil; i++ {
-		results[i], err = query.Sum(ctx, src, queries[i])
+// sumSums answers the queries side by side.
+func sumSums(ctx context.Context, src Source, queries []query.Query) ([]*query.Result, error) {
+	results := make([]*query.Result, len(queries))
+	var all errgroup.Group
+	for i, q := range queries {
+		all.Go(func() (err error) {
+			results[i], err = query.Sum(ctx, src, q)
+			return err
+		})
 	}
-	return results, err
+	return results, all.Wait()
 }
 
 // A Request says what to report.

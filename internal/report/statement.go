@@ -7,6 +7,7 @@ import (
 	"iter"
 	"math/big"
 	"strings"
+	"sync"
 	"time"
 
 	"golang.org/x/text/currency"
@@ -71,11 +72,18 @@ func (r *Report) WriteStatement(w io.Writer, title string, terms Terms) error {
 }
 
 func (r *Report) statementLines(t till) statementLines {
-	costs, planCosts := make([]money.USD, 0, r.Rows.Len()), make([]money.USD, 0, r.Rows.Len())
-	for sum := range r.Rows.Totals() {
-		costs, planCosts = append(costs, sum.Billed), append(planCosts, sum.Plan)
+	split := func(cost func(*query.Totals) money.USD) []bool {
+		costs := make([]money.USD, 0, r.Rows.Len())
+		for sum := range r.Rows.Totals() {
+			costs = append(costs, cost(sum))
+		}
+		return t.split(costs)
 	}
-	up, planUp := t.split(costs), t.split(planCosts)
+	var planUp []bool
+	var beside sync.WaitGroup
+	beside.Go(func() { planUp = split(func(sum *query.Totals) money.USD { return sum.Plan }) })
+	up := split(func(sum *query.Totals) money.USD { return sum.Billed })
+	beside.Wait()
 	return func(from, to int) iter.Seq2[[]string, statementLine] {
 		return func(yield func([]string, statementLine) bool) {
 			keys, label, i := make([]string, len(r.By)), r.labeller(), from
