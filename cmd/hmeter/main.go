@@ -8,7 +8,6 @@ import (
 	"errors"
 	"fmt"
 	"os"
-	"runtime/debug"
 	"strings"
 
 	"github.com/spf13/cobra"
@@ -103,7 +102,7 @@ func execute(args []string) int {
 			control.CatchUp(cmd.Context(), p.Socket())
 		}
 		if cmd.Name() == "report" || cmd.Name() == "dashboard" {
-			debug.SetGCPercent(30) // their rows hold no pointers, so collecting is cheaper than fresh memory
+			collectOften()
 		}
 		return err
 	}
