@@ -101,9 +101,6 @@ func execute(args []string) int {
 		if err == nil && readsRecords(cmd) {
 			control.CatchUp(cmd.Context(), p.Socket())
 		}
-		if cmd.Name() == "report" || cmd.Name() == "dashboard" {
-			collectOften()
-		}
 		return err
 	}
 	cmd, err := root.ExecuteContextC(context.Background())

@@ -97,15 +97,18 @@ func BenchmarkStatusLine(b *testing.B) {
 		shop := m.repo("acme-shop")
 		debug.FreeOSMemory() // or the collector would run beside the measurement
 		measure := func(name string, argv ...string) {
-			var times []float64
-			for range 101 {
-				cmd, began := shop.command(argv...), time.Now()
-				if err := cmd.Run(); err != nil {
-					b.Fatal(err)
+			b.Run(name, func(b *testing.B) {
+				var times []float64
+				for b.Loop() {
+					cmd, began := shop.command(argv...), time.Now()
+					if err := cmd.Run(); err != nil {
+						b.Fatal(err)
+					}
+					times = append(times, time.Since(began).Seconds()*1000)
 				}
-				times = append(times, time.Since(began).Seconds()*1000)
-			}
-			b.ReportMetric(median(times), "ms-"+name)
+				b.ReportMetric(0, "ns/op")
+				b.ReportMetric(median(times), "ms")
+			})
 		}
 		measure("true", "true")
 		measure("down", "/usr/local/bin/installed", "statusline")
@@ -116,6 +119,5 @@ func BenchmarkStatusLine(b *testing.B) {
 			return cpuSoFar(b, daemon)-before < 0.05
 		})
 		measure("up", "/usr/local/bin/installed", "statusline")
-		b.ReportMetric(0, "ns/op")
 	}, programs...)
 }
