@@ -148,7 +148,7 @@ func checkRecords(calls int64) error {
 }
 
 func measureOverheads(daemon int) error {
-	const rest = 30 * time.Second
+	const rest = 2 * time.Minute // in which it resolves the providers again, and Go collects
 	time.Sleep(12 * time.Second) // it gives its memory back first
 	before := cpuTime(daemon)
 	time.Sleep(rest)
