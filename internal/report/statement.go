@@ -178,7 +178,8 @@ func (r *Report) clientNotes(t till) []string {
 		}
 	}
 	for d := range query.Hour {
-		add(len(r.Where[d]) > 0, "Only calls of the %s %s are included.", d, safetext.Line(strings.Join(r.Where[d], " or ")))
+		// The heading names the project, or --title has hidden its name.
+		add(d != query.Project && len(r.Where[d]) > 0, "Only calls of the %s %s are included.", d, safetext.Line(strings.Join(r.Where[d], " or ")))
 	}
 	add(r.Match != nil, "Only calls that match a filter are included.")
 	add(billed(sum).known(), "The metered cost is exactly %s US dollars. Lines are rounded so that they add up to the total.", sum.Billed.Decimal())
