@@ -105,6 +105,7 @@ func (d *daemon) start(also io.Writer) (err error) {
 		return err
 	}
 	d.store.SetCapturing(true)
+	_ = d.store.Flush(d.ctx) // for the prompt that follows `up`; a fault shows in the status
 	for _, then := range d.onLive {
 		then()
 	}

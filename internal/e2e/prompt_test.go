@@ -31,6 +31,14 @@ func (m *machine) fill(o storetest.Options) {
 	}
 }
 
+func TestThePromptAfterUpHasCaptureOn(t *testing.T) {
+	onMachine(t, func(t *testing.T, m *machine) {
+		if line := m.sudo().sh("hmeter up; hmeter statusline --project p"); !strings.HasSuffix(line, "this month\n") {
+			t.Errorf("got %q", line)
+		}
+	})
+}
+
 func TestStatusLineIsTheSameFromTheDaemon(t *testing.T) {
 	onMachine(t, func(t *testing.T, m *machine) {
 		m.up()
