@@ -15,6 +15,7 @@ import (
 	"github.com/hmeter/hmeter/internal/control"
 	"github.com/hmeter/hmeter/internal/lab"
 	"github.com/hmeter/hmeter/internal/paths"
+	"github.com/hmeter/hmeter/internal/prompt"
 	"github.com/hmeter/hmeter/internal/safetext"
 	"github.com/hmeter/hmeter/internal/version"
 )
@@ -79,13 +80,13 @@ func readsRecords(cmd *cobra.Command) bool {
 	for cmd.HasParent() && cmd.Parent().HasParent() {
 		cmd = cmd.Parent()
 	}
-	return cmd.Name() == "gaps" || cmd.Name() != "statusline" && (cmd.GroupID == groupSpend || cmd.GroupID == groupTraffic)
+	return cmd.Name() == "gaps" || cmd.Name() != prompt.Command && (cmd.GroupID == groupSpend || cmd.GroupID == groupTraffic)
 }
 
 func execute(args []string) int {
 	p := paths.Default()
 	needed := commands
-	if len(args) > 0 && args[0] == "statusline" { // a prompt waits for it, and making the others takes a tenth of its time
+	if len(args) > 0 && args[0] == prompt.Command { // a prompt waits for it, and making the others takes a tenth of its time
 		needed = append(needed[:0:0], statuslineCommand)
 	}
 	root := newRoot(&p, needed)

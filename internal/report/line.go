@@ -33,7 +33,7 @@ func RunLine(ctx context.Context, r *store.Reader, run string, started time.Time
 	if t.Priced == 0 {
 		line = "unknown cost for " + tty.Count(t.Requests, "call")
 	}
-	if t.Requests > t.States[query.Missing].Requests {
+	if !uncounted(t) {
 		line += fmt.Sprintf(", %s tokens in", tty.Compact(t.Prompt()))
 		if t.CacheRead > 0 {
 			line += fmt.Sprintf(" (%s cached)", tty.Percent(t.CacheHitRate()))

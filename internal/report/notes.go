@@ -36,6 +36,11 @@ func (a amount) String() string {
 	return a.cost.String()
 }
 
+// uncounted reports whether there are model calls, and no count of any is known.
+func uncounted(t *query.Totals) bool {
+	return t.Requests > 0 && t.Requests == t.States[query.Missing].Requests
+}
+
 // Cost writes what some calls cost, with the part that a plan covers apart:
 // "$1.20", "$1.20+" if some have no price, "$1.20 and $3.10 on plan".
 func Cost(t *query.Totals) string {

@@ -112,7 +112,7 @@ func (t till) line(sum *query.Totals, due, plan *big.Int) statementLine {
 		return t.format(units)
 	}
 	tokens := func(n int64) string {
-		if sum.Requests > 0 && sum.Requests == sum.States[query.Missing].Requests {
+		if uncounted(sum) {
 			return "unknown"
 		}
 		return tty.Number(n)

@@ -93,7 +93,7 @@ func (sh sheet) columns() (columns []tty.Column) {
 // appendFigures appends the cells that follow a row's labels.
 func (sh sheet) appendFigures(c []string, sum *query.Totals) []string {
 	tokens := func(n int64) string {
-		if sum.Requests > 0 && sum.Requests == sum.States[query.Missing].Requests {
+		if uncounted(sum) {
 			return "?"
 		}
 		return tty.Compact(n)
