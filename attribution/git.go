@@ -5,7 +5,7 @@ import (
 	"path"
 	"strings"
 
-	"github.com/hmeter/hmeter/internal/asuser"
+	"github.com/hmeter/hmeter/internal/base/asuser"
 )
 
 const (

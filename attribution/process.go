@@ -17,8 +17,8 @@ import (
 
 	"github.com/shirou/gopsutil/v3/process"
 
-	"github.com/hmeter/hmeter/internal/asuser"
-	"github.com/hmeter/hmeter/internal/memo"
+	"github.com/hmeter/hmeter/internal/base/asuser"
+	"github.com/hmeter/hmeter/internal/base/memo"
 )
 
 // ErrGone says that a process has exited, or never was.

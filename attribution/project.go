@@ -14,8 +14,8 @@ import (
 
 	"github.com/pelletier/go-toml/v2"
 
-	"github.com/hmeter/hmeter/internal/asuser"
-	"github.com/hmeter/hmeter/internal/textfile"
+	"github.com/hmeter/hmeter/internal/base/asuser"
+	"github.com/hmeter/hmeter/internal/base/files"
 )
 
 const (
@@ -163,7 +163,7 @@ func (at *placed) readProjectFile(v asuser.View, dir string) {
 }
 
 func parseProjectFile(data []byte) (string, error) {
-	text, err := textfile.ReadAll(bytes.NewReader(data), 2*maxProjectFile)
+	text, err := files.ReadText(bytes.NewReader(data), 2*maxProjectFile)
 	if err != nil {
 		return "", err
 	}

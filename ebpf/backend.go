@@ -20,8 +20,8 @@ import (
 	"github.com/cilium/ebpf/ringbuf"
 	"golang.org/x/sys/unix"
 
+	"github.com/hmeter/hmeter/internal/base/kernel"
 	"github.com/hmeter/hmeter/internal/capture"
-	"github.com/hmeter/hmeter/internal/cgroup"
 )
 
 // leaseTerm can be longer than the other backends', since the hooks read the clock themselves.
@@ -47,7 +47,7 @@ type backend struct {
 // Start begins diverting. An error for a missing kernel feature wraps
 // errors.ErrUnsupported.
 func Start(opts Options) (_ Backend, err error) {
-	root, err := cgroup.Root()
+	root, err := kernel.CgroupRoot()
 	if err != nil {
 		return nil, err
 	}

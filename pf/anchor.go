@@ -17,8 +17,8 @@ import (
 	"time"
 
 	"github.com/hmeter/hmeter/internal/capture"
-	"github.com/hmeter/hmeter/internal/divert"
-	"github.com/hmeter/hmeter/internal/watchdog"
+	"github.com/hmeter/hmeter/internal/capture/divert"
+	"github.com/hmeter/hmeter/internal/capture/watchdog"
 )
 
 // The stock /etc/pf.conf of macOS evaluates only the children of com.apple.

@@ -14,11 +14,11 @@ import (
 	"syscall"
 	"testing"
 
+	"github.com/hmeter/hmeter/internal/base/reexec"
 	"github.com/hmeter/hmeter/internal/capture"
-	"github.com/hmeter/hmeter/internal/divert"
-	"github.com/hmeter/hmeter/internal/divert/diverttest"
+	"github.com/hmeter/hmeter/internal/capture/divert"
+	"github.com/hmeter/hmeter/internal/capture/divert/diverttest"
 	"github.com/hmeter/hmeter/internal/lab/labtest"
-	"github.com/hmeter/hmeter/internal/reexec"
 )
 
 func TestMain(m *testing.M) {

@@ -8,8 +8,8 @@ import (
 	"strings"
 
 	"github.com/hmeter/hmeter/internal/capture"
-	"github.com/hmeter/hmeter/internal/divert"
-	"github.com/hmeter/hmeter/internal/watchdog"
+	"github.com/hmeter/hmeter/internal/capture/divert"
+	"github.com/hmeter/hmeter/internal/capture/watchdog"
 )
 
 // The commands of the two families.

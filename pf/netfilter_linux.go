@@ -14,7 +14,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/hmeter/hmeter/internal/capture"
-	"github.com/hmeter/hmeter/internal/divert"
+	"github.com/hmeter/hmeter/internal/capture/divert"
 )
 
 // netfilter is what nftables and iptables share: both redirect through conntrack.

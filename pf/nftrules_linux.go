@@ -11,8 +11,8 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/hmeter/hmeter/internal/capture"
-	"github.com/hmeter/hmeter/internal/divert"
-	"github.com/hmeter/hmeter/internal/packet"
+	"github.com/hmeter/hmeter/internal/capture/divert"
+	"github.com/hmeter/hmeter/internal/capture/packet"
 )
 
 // A clause is a part of a rule, as `nft` would print it.

@@ -13,7 +13,7 @@ import (
 
 	"github.com/hmeter/hmeter/attribution"
 	"github.com/hmeter/hmeter/internal/capture"
-	"github.com/hmeter/hmeter/internal/divert"
+	"github.com/hmeter/hmeter/internal/capture/divert"
 )
 
 // Start begins to divert connections, and needs root. If the system lacks what

@@ -6,7 +6,7 @@ import (
 	"os"
 
 	"github.com/hmeter/hmeter/internal/capture"
-	"github.com/hmeter/hmeter/internal/divert"
+	"github.com/hmeter/hmeter/internal/capture/divert"
 )
 
 // A packet can be marked by another rule, though its socket is not.

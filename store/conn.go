@@ -7,8 +7,8 @@ import (
 	"os"
 	"time"
 
+	"github.com/hmeter/hmeter/internal/base/sqlite"
 	"github.com/hmeter/hmeter/internal/query"
-	"github.com/hmeter/hmeter/internal/sqlite"
 )
 
 // A conn is a writer's connection. It opens when needed, and follows the path

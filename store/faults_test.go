@@ -7,8 +7,8 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/hmeter/hmeter/internal/lab/storetest"
 	"github.com/hmeter/hmeter/internal/query"
-	"github.com/hmeter/hmeter/internal/storetest"
 	"github.com/hmeter/hmeter/store"
 )
 

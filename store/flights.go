@@ -14,7 +14,7 @@ import (
 	"strings"
 	"syscall"
 
-	"github.com/hmeter/hmeter/internal/sqlite"
+	"github.com/hmeter/hmeter/internal/base/sqlite"
 )
 
 // A writer shows that it lives by holding a lock on a file of its own. The

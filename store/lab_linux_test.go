@@ -9,7 +9,7 @@ import (
 	"testing"
 
 	"github.com/hmeter/hmeter/internal/lab/labtest"
-	"github.com/hmeter/hmeter/internal/storetest"
+	"github.com/hmeter/hmeter/internal/lab/storetest"
 	"github.com/hmeter/hmeter/store"
 )
 

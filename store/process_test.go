@@ -12,9 +12,9 @@ import (
 	"testing"
 	"time"
 
+	"github.com/hmeter/hmeter/internal/lab/storetest"
 	"github.com/hmeter/hmeter/internal/period"
 	"github.com/hmeter/hmeter/internal/query"
-	"github.com/hmeter/hmeter/internal/storetest"
 	"github.com/hmeter/hmeter/store"
 )
 

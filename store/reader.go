@@ -9,8 +9,8 @@ import (
 	"os"
 	"time"
 
+	"github.com/hmeter/hmeter/internal/base/sqlite"
 	"github.com/hmeter/hmeter/internal/query"
-	"github.com/hmeter/hmeter/internal/sqlite"
 )
 
 // A Reader answers questions about a database. It needs no write access to the

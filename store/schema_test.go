@@ -6,10 +6,10 @@ import (
 
 	"github.com/google/go-cmp/cmp"
 
-	"github.com/hmeter/hmeter/internal/filter"
+	"github.com/hmeter/hmeter/internal/cli/report"
+	"github.com/hmeter/hmeter/internal/data/filter"
+	"github.com/hmeter/hmeter/internal/lab/storetest"
 	"github.com/hmeter/hmeter/internal/query"
-	"github.com/hmeter/hmeter/internal/report"
-	"github.com/hmeter/hmeter/internal/storetest"
 	"github.com/hmeter/hmeter/store"
 )
 

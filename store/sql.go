@@ -4,8 +4,8 @@ import (
 	"database/sql"
 	"errors"
 
+	"github.com/hmeter/hmeter/internal/base/sqlite"
 	"github.com/hmeter/hmeter/internal/query"
-	"github.com/hmeter/hmeter/internal/sqlite"
 )
 
 var errCheck = errors.New("its contents contradict each other")

@@ -7,7 +7,7 @@ import (
 	"sync"
 	"time"
 
-	"github.com/hmeter/hmeter/internal/sqlite"
+	"github.com/hmeter/hmeter/internal/base/sqlite"
 )
 
 const (

@@ -20,7 +20,7 @@ import (
 	"sync"
 	"time"
 
-	"github.com/hmeter/hmeter/internal/atomicfile"
+	"github.com/hmeter/hmeter/internal/base/files"
 )
 
 const (
@@ -74,7 +74,7 @@ func LoadCA(dir string, domains []string, now func() time.Time) (*CA, error) {
 	}
 	text, err := newRoot(uncovered, now())
 	if err == nil {
-		err = atomicfile.Write(file(), text, 0o600)
+		err = files.WriteAtomic(file(), text, 0o600)
 	}
 	if err != nil {
 		return nil, fmt.Errorf("make the CA: %w", err)

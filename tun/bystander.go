@@ -12,8 +12,8 @@ import (
 	"time"
 
 	"github.com/hmeter/hmeter/internal/capture"
-	"github.com/hmeter/hmeter/internal/divert"
-	"github.com/hmeter/hmeter/internal/packet"
+	"github.com/hmeter/hmeter/internal/capture/divert"
+	"github.com/hmeter/hmeter/internal/capture/packet"
 )
 
 const (

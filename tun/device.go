@@ -10,7 +10,7 @@ import (
 
 	"github.com/hmeter/hmeter/attribution"
 	"github.com/hmeter/hmeter/internal/capture"
-	"github.com/hmeter/hmeter/internal/packet"
+	"github.com/hmeter/hmeter/internal/capture/packet"
 )
 
 const (

@@ -6,7 +6,7 @@ import (
 	"sync"
 	"time"
 
-	"github.com/hmeter/hmeter/internal/packet"
+	"github.com/hmeter/hmeter/internal/capture/packet"
 )
 
 const (

@@ -4,7 +4,7 @@ import (
 	"net/netip"
 	"testing"
 
-	"github.com/hmeter/hmeter/internal/packet"
+	"github.com/hmeter/hmeter/internal/capture/packet"
 )
 
 var provider = netip.MustParseAddrPort("198.51.100.5:443")

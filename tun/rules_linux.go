@@ -11,7 +11,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/hmeter/hmeter/attribution"
-	"github.com/hmeter/hmeter/internal/divert"
+	"github.com/hmeter/hmeter/internal/capture/divert"
 )
 
 // There are two kinds of rule. A gate, one for each port, sends an unmarked TCP

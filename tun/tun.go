@@ -17,7 +17,7 @@ import (
 	"strconv"
 
 	"github.com/hmeter/hmeter/internal/capture"
-	"github.com/hmeter/hmeter/internal/divert"
+	"github.com/hmeter/hmeter/internal/capture/divert"
 )
 
 // Start begins to divert connections, and needs root. If the system lacks what

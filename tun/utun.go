@@ -13,10 +13,10 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/hmeter/hmeter/internal/atomicfile"
+	"github.com/hmeter/hmeter/internal/base/files"
 	"github.com/hmeter/hmeter/internal/capture"
-	"github.com/hmeter/hmeter/internal/divert"
-	"github.com/hmeter/hmeter/internal/watchdog"
+	"github.com/hmeter/hmeter/internal/capture/divert"
+	"github.com/hmeter/hmeter/internal/capture/watchdog"
 )
 
 const utunMTU = 9000
@@ -160,7 +160,7 @@ func (u *utun) Apply(c divert.Change) error {
 	for addr := range addrsOf(slices.Concat(c.All, c.Remove)) {
 		list = append(addr.AppendTo(list), '\n')
 	}
-	if err := atomicfile.Write(u.path, list, 0o600); err != nil {
+	if err := files.WriteAtomic(u.path, list, 0o600); err != nil {
 		return err
 	}
 	wanted := addrsOf(c.All)

@@ -17,7 +17,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/hmeter/hmeter/internal/capture"
-	"github.com/hmeter/hmeter/internal/divert/diverttest"
+	"github.com/hmeter/hmeter/internal/capture/divert/diverttest"
 	"github.com/hmeter/hmeter/internal/lab"
 	"github.com/hmeter/hmeter/internal/lab/labtest"
 )

@@ -5,14 +5,12 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/hmeter/hmeter/internal/control"
+	"github.com/hmeter/hmeter/internal/base/paths"
+	"github.com/hmeter/hmeter/internal/base/safetext"
+	"github.com/hmeter/hmeter/internal/base/tty"
 	"github.com/hmeter/hmeter/internal/daemon"
-	"github.com/hmeter/hmeter/internal/paths"
-	"github.com/hmeter/hmeter/internal/safetext"
-	"github.com/hmeter/hmeter/internal/tty"
+	"github.com/hmeter/hmeter/internal/data/control"
 )
-
-func init() { register(attachCommand) }
 
 func attachCommand(p *paths.Paths) *cobra.Command {
 	var req control.AttachRequest

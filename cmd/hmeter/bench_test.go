@@ -21,9 +21,9 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
-	"github.com/hmeter/hmeter/internal/paths"
+	"github.com/hmeter/hmeter/internal/base/paths"
+	"github.com/hmeter/hmeter/internal/lab/storetest"
 	"github.com/hmeter/hmeter/internal/query"
-	"github.com/hmeter/hmeter/internal/storetest"
 	"github.com/hmeter/hmeter/store"
 )
 

@@ -11,14 +11,12 @@ import (
 	"github.com/spf13/cobra"
 	"github.com/spf13/pflag"
 
-	"github.com/hmeter/hmeter/internal/budget"
-	"github.com/hmeter/hmeter/internal/paths"
+	"github.com/hmeter/hmeter/internal/base/paths"
+	"github.com/hmeter/hmeter/internal/base/safetext"
+	"github.com/hmeter/hmeter/internal/data/budget"
 	"github.com/hmeter/hmeter/internal/period"
-	"github.com/hmeter/hmeter/internal/safetext"
 	"github.com/hmeter/hmeter/store"
 )
-
-func init() { register(budgetCommand) }
 
 func budgetCommand(p *paths.Paths) *cobra.Command {
 	cmd := budgetShowCommand(p, "budget", "Warn of or block spend past a limit", false)

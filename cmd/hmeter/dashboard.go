@@ -11,13 +11,11 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/hmeter/hmeter/internal/dashboard"
-	"github.com/hmeter/hmeter/internal/paths"
+	"github.com/hmeter/hmeter/internal/base/paths"
+	"github.com/hmeter/hmeter/internal/cli/dashboard"
 	"github.com/hmeter/hmeter/internal/query"
-	"github.com/hmeter/hmeter/internal/team"
+	"github.com/hmeter/hmeter/internal/sink/team"
 )
-
-func init() { register(dashboardCommand) }
 
 type dashboardFlags struct {
 	selection

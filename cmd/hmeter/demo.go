@@ -3,12 +3,10 @@ package main
 import (
 	"github.com/spf13/cobra"
 
+	"github.com/hmeter/hmeter/internal/base/paths"
+	"github.com/hmeter/hmeter/internal/cli/demo"
 	"github.com/hmeter/hmeter/internal/daemon"
-	"github.com/hmeter/hmeter/internal/demo"
-	"github.com/hmeter/hmeter/internal/paths"
 )
-
-func init() { register(demoCommand) }
 
 func demoCommand(*paths.Paths) *cobra.Command {
 	return &cobra.Command{

@@ -5,11 +5,9 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/hmeter/hmeter/internal/control"
-	"github.com/hmeter/hmeter/internal/paths"
+	"github.com/hmeter/hmeter/internal/base/paths"
+	"github.com/hmeter/hmeter/internal/data/control"
 )
-
-func init() { register(detachCommand) }
 
 func detachCommand(p *paths.Paths) *cobra.Command {
 	var pid int

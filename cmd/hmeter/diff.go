@@ -3,12 +3,10 @@ package main
 import (
 	"github.com/spf13/cobra"
 
-	"github.com/hmeter/hmeter/internal/conversation"
-	"github.com/hmeter/hmeter/internal/paths"
+	"github.com/hmeter/hmeter/internal/base/paths"
+	"github.com/hmeter/hmeter/internal/data/conversation"
 	"github.com/hmeter/hmeter/store"
 )
-
-func init() { register(diffCommand) }
 
 func diffCommand(p *paths.Paths) *cobra.Command {
 	var asJSON bool

@@ -3,11 +3,9 @@ package main
 import (
 	"github.com/spf13/cobra"
 
-	"github.com/hmeter/hmeter/internal/doctor"
-	"github.com/hmeter/hmeter/internal/paths"
+	"github.com/hmeter/hmeter/internal/base/paths"
+	"github.com/hmeter/hmeter/internal/cli/doctor"
 )
-
-func init() { register(doctorCommand) }
 
 func doctorCommand(p *paths.Paths) *cobra.Command {
 	var asJSON bool

@@ -5,12 +5,10 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/hmeter/hmeter/internal/base/paths"
+	"github.com/hmeter/hmeter/internal/base/tty"
 	"github.com/hmeter/hmeter/internal/daemon"
-	"github.com/hmeter/hmeter/internal/paths"
-	"github.com/hmeter/hmeter/internal/tty"
 )
-
-func init() { register(downCommand) }
 
 func downCommand(p *paths.Paths) *cobra.Command {
 	var now bool

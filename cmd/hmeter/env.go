@@ -7,12 +7,10 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/hmeter/hmeter/internal/paths"
-	"github.com/hmeter/hmeter/internal/safetext"
-	"github.com/hmeter/hmeter/internal/trustenv"
+	"github.com/hmeter/hmeter/internal/base/paths"
+	"github.com/hmeter/hmeter/internal/base/safetext"
+	"github.com/hmeter/hmeter/internal/cli/trustenv"
 )
-
-func init() { register(envCommand) }
 
 func envCommand(p *paths.Paths) *cobra.Command {
 	var shell string

@@ -7,13 +7,11 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/hmeter/hmeter/internal/paths"
-	"github.com/hmeter/hmeter/internal/recording"
-	"github.com/hmeter/hmeter/internal/trace"
+	"github.com/hmeter/hmeter/internal/base/paths"
+	"github.com/hmeter/hmeter/internal/data/recording"
+	"github.com/hmeter/hmeter/internal/data/trace"
 	"github.com/hmeter/hmeter/store"
 )
-
-func init() { register(exportCommand) }
 
 const filterHelp = `A FILTER is in mitmproxy's syntax. Patterns are regular expressions that ignore case.
 

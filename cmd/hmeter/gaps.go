@@ -3,14 +3,12 @@ package main
 import (
 	"github.com/spf13/cobra"
 
-	"github.com/hmeter/hmeter/internal/paths"
+	"github.com/hmeter/hmeter/internal/base/paths"
+	"github.com/hmeter/hmeter/internal/base/tty"
+	"github.com/hmeter/hmeter/internal/cli/report"
 	"github.com/hmeter/hmeter/internal/query"
-	"github.com/hmeter/hmeter/internal/report"
-	"github.com/hmeter/hmeter/internal/tty"
 	"github.com/hmeter/hmeter/store"
 )
-
-func init() { register(gapsCommand) }
 
 func gapsCommand(p *paths.Paths) *cobra.Command {
 	var sel selection

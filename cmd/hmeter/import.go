@@ -11,14 +11,12 @@ import (
 	"github.com/spf13/cobra"
 	"golang.org/x/term"
 
-	"github.com/hmeter/hmeter/internal/config"
-	"github.com/hmeter/hmeter/internal/paths"
-	"github.com/hmeter/hmeter/internal/price"
-	"github.com/hmeter/hmeter/internal/safetext"
-	"github.com/hmeter/hmeter/internal/trace"
+	"github.com/hmeter/hmeter/internal/base/paths"
+	"github.com/hmeter/hmeter/internal/base/safetext"
+	"github.com/hmeter/hmeter/internal/data/config"
+	"github.com/hmeter/hmeter/internal/data/trace"
+	"github.com/hmeter/hmeter/internal/usage/price"
 )
-
-func init() { register(importCommand) }
 
 func importCommand(p *paths.Paths) *cobra.Command {
 	var o trace.Options
@@ -39,7 +37,7 @@ rest is kept, and the exit code is 1.`,
 			if o.Config, err = config.Load(p.Config); err != nil {
 				return err
 			}
-			if o.Prices, err = price.Load(*p, o.Config); err != nil {
+			if o.Prices, err = price.Load(*p, o.Config.Prices); err != nil {
 				fmt.Fprintln(cmd.ErrOrStderr(), "hmeter:", err)
 			}
 			return importFile(cmd.Context(), args[0], o, cmd.OutOrStdout(), cmd.ErrOrStderr())

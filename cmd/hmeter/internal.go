@@ -3,11 +3,9 @@ package main
 import (
 	"github.com/spf13/cobra"
 
-	"github.com/hmeter/hmeter/internal/paths"
-	"github.com/hmeter/hmeter/internal/reexec"
+	"github.com/hmeter/hmeter/internal/base/paths"
+	"github.com/hmeter/hmeter/internal/base/reexec"
 )
-
-func init() { register(internalCommand) }
 
 // internalCommand is how the daemon starts its watchdog and other side processes.
 func internalCommand(*paths.Paths) *cobra.Command {

@@ -12,11 +12,10 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/hmeter/hmeter/internal/control"
+	"github.com/hmeter/hmeter/internal/base/paths"
+	"github.com/hmeter/hmeter/internal/base/safetext"
+	"github.com/hmeter/hmeter/internal/data/control"
 	"github.com/hmeter/hmeter/internal/lab"
-	"github.com/hmeter/hmeter/internal/paths"
-	"github.com/hmeter/hmeter/internal/prompt"
-	"github.com/hmeter/hmeter/internal/safetext"
 	"github.com/hmeter/hmeter/internal/version"
 )
 
@@ -33,11 +32,20 @@ const (
 	groupSetup   = "setup"
 )
 
-// commands is filled by the file of each command. The paths are set by the time
-// that a command runs.
-var commands []func(*paths.Paths) *cobra.Command
+// commands lists every command, by its group in the help. The paths are set by the
+// time that a command runs.
+var commands = []func(*paths.Paths) *cobra.Command{
+	upCommand, downCommand, statusCommand, attachCommand, detachCommand, runCommand, gapsCommand,
 
-func register(command func(*paths.Paths) *cobra.Command) { commands = append(commands, command) }
+	reportCommand, topCommand, tailCommand, dashboardCommand, statuslineCommand, budgetCommand,
+	pricesCommand, repriceCommand, retagCommand, pruneCommand, syncCommand,
+
+	showCommand, diffCommand, exportCommand, importCommand, replayCommand,
+
+	doctorCommand, logsCommand, trustCommand, envCommand, serviceCommand, uninstallCommand, demoCommand, versionCommand,
+
+	manCommand, internalCommand, // hidden
+}
 
 // A usageError is a command line that cannot be right. It exits with 2.
 type usageError struct{ error }
@@ -49,7 +57,7 @@ type exitCode int
 
 func (c exitCode) Error() string { return fmt.Sprintf("exit status %d", int(c)) }
 
-func newRoot(p *paths.Paths, commands []func(*paths.Paths) *cobra.Command) *cobra.Command {
+func newRoot(p *paths.Paths) *cobra.Command {
 	root := &cobra.Command{
 		Use:           "hmeter",
 		Short:         "Meter what each project spends on LLM APIs",
@@ -80,16 +88,12 @@ func readsRecords(cmd *cobra.Command) bool {
 	for cmd.HasParent() && cmd.Parent().HasParent() {
 		cmd = cmd.Parent()
 	}
-	return cmd.Name() == "gaps" || cmd.Name() != prompt.Command && (cmd.GroupID == groupSpend || cmd.GroupID == groupTraffic)
+	return cmd.Name() == "gaps" || cmd.Name() != "statusline" && (cmd.GroupID == groupSpend || cmd.GroupID == groupTraffic)
 }
 
 func execute(args []string) int {
 	p := paths.Default()
-	needed := commands
-	if len(args) > 0 && args[0] == prompt.Command { // a prompt waits for it, and making the others takes a tenth of its time
-		needed = append(needed[:0:0], statuslineCommand)
-	}
-	root := newRoot(&p, needed)
+	root := newRoot(&p)
 	root.SetArgs(args)
 	// Whatever cobra refuses before a command runs is wrong usage.
 	parsed := false

@@ -3,11 +3,9 @@ package main
 import (
 	"github.com/spf13/cobra"
 
-	"github.com/hmeter/hmeter/internal/manpage"
-	"github.com/hmeter/hmeter/internal/paths"
+	"github.com/hmeter/hmeter/internal/base/paths"
+	"github.com/hmeter/hmeter/internal/cli/manpage"
 )
-
-func init() { register(manCommand) }
 
 func manCommand(*paths.Paths) *cobra.Command {
 	return &cobra.Command{

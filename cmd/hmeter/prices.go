@@ -7,15 +7,13 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/hmeter/hmeter/internal/paths"
-	"github.com/hmeter/hmeter/internal/price"
-	"github.com/hmeter/hmeter/internal/reprice"
-	"github.com/hmeter/hmeter/internal/safetext"
-	"github.com/hmeter/hmeter/internal/tty"
+	"github.com/hmeter/hmeter/internal/base/paths"
+	"github.com/hmeter/hmeter/internal/base/safetext"
+	"github.com/hmeter/hmeter/internal/base/tty"
+	"github.com/hmeter/hmeter/internal/data/ledger"
+	"github.com/hmeter/hmeter/internal/usage/price"
 	"github.com/hmeter/hmeter/store"
 )
-
-func init() { register(pricesCommand) }
 
 func pricesCommand(p *paths.Paths) *cobra.Command {
 	cmd := listPricesCommand(p)
@@ -27,7 +25,7 @@ func pricesCommand(p *paths.Paths) *cobra.Command {
 
 // currentPrices goes on with the built-in prices if the saved ones cannot be read.
 func currentPrices(cmd *cobra.Command, p paths.Paths) (*price.Table, error) {
-	table, err := reprice.Prices(p)
+	table, err := ledger.Prices(p)
 	if err != nil && table != nil {
 		fmt.Fprintln(cmd.ErrOrStderr(), "hmeter:", safetext.Line(err.Error()))
 		err = nil
@@ -60,7 +58,7 @@ func listPricesCommand(p *paths.Paths) *cobra.Command {
 			if len(listings) == 0 {
 				return fmt.Errorf("no price matches %.80q; try fewer words, or `hmeter prices update`", strings.TrimSpace(provider+" "+strings.Join(words, " ")))
 			}
-			err = reprice.WriteListings(cmd.OutOrStdout(), listings)
+			err = ledger.WriteListings(cmd.OutOrStdout(), listings)
 			fmt.Fprintf(cmd.ErrOrStderr(), "\nDollars for a million tokens, from the prices of %s. --json has every rate.\n", table.Date().Format(time.DateOnly))
 			if note := table.Note(time.Now()); note != "" {
 				fmt.Fprintln(cmd.ErrOrStderr(), "Note:", note)
@@ -90,7 +88,7 @@ func explainCommand(p *paths.Paths) *cobra.Command {
 			if err != nil {
 				return err
 			}
-			e := reprice.Explain(table, rec)
+			e := ledger.Explain(table, rec)
 			if asJSON {
 				return writeJSON(cmd, e)
 			}
@@ -113,7 +111,7 @@ func updatePricesCommand(p *paths.Paths) *cobra.Command {
 			if err != nil {
 				return err
 			}
-			saved, err := reprice.Save.Run(cmd.Context(), *p, update.Table)
+			saved, err := ledger.SavePrices.Run(cmd.Context(), *p, update.Table)
 			if err != nil {
 				return err
 			}

@@ -6,14 +6,13 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/hmeter/hmeter/internal/ledger"
-	"github.com/hmeter/hmeter/internal/paths"
+	"github.com/hmeter/hmeter/internal/base/paths"
+	"github.com/hmeter/hmeter/internal/base/tty"
+	"github.com/hmeter/hmeter/internal/cli/report"
+	"github.com/hmeter/hmeter/internal/data/ledger"
 	"github.com/hmeter/hmeter/internal/period"
-	"github.com/hmeter/hmeter/internal/tty"
 	"github.com/hmeter/hmeter/store"
 )
-
-func init() { register(pruneCommand) }
 
 func pruneCommand(p *paths.Paths) *cobra.Command {
 	var sel selection
@@ -39,7 +38,7 @@ func pruneCommand(p *paths.Paths) *cobra.Command {
 				return usagef("%sm would be minutes; write %[1]smo for months, or %[1]sm0s for minutes", n)
 			}
 			out, before := cmd.OutOrStdout(), f.Until.In(now.Location()).Format("2 Jan 2006 15:04")
-			table, n, err := ledger.Preview(cmd.Context(), tty.Of(out), store.NewReader(p.DB()), f, nil, nil)
+			table, n, err := report.Preview(cmd.Context(), tty.Of(out), store.NewReader(p.DB()), f, nil, nil)
 			switch {
 			case err != nil:
 			case !yes && n == 0:

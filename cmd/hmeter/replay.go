@@ -5,16 +5,14 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/hmeter/hmeter/internal/config"
-	"github.com/hmeter/hmeter/internal/paths"
+	"github.com/hmeter/hmeter/internal/base/paths"
+	"github.com/hmeter/hmeter/internal/cli/report"
+	"github.com/hmeter/hmeter/internal/data/config"
+	"github.com/hmeter/hmeter/internal/data/ledger"
+	"github.com/hmeter/hmeter/internal/data/replay"
 	"github.com/hmeter/hmeter/internal/query"
-	"github.com/hmeter/hmeter/internal/replay"
-	"github.com/hmeter/hmeter/internal/report"
-	"github.com/hmeter/hmeter/internal/reprice"
 	"github.com/hmeter/hmeter/store"
 )
-
-func init() { register(replayCommand) }
 
 func replayCommand(p *paths.Paths) *cobra.Command {
 	var sel selection
@@ -44,7 +42,7 @@ func replayCommand(p *paths.Paths) *cobra.Command {
 				return err
 			}
 			job := replay.Job{Paths: *p, Hosts: c.Metered(), Model: model}
-			if job.Prices, err = reprice.Prices(*p); err != nil {
+			if job.Prices, err = ledger.Prices(*p); err != nil {
 				return err
 			}
 			if !yes {

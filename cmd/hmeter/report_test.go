@@ -6,9 +6,9 @@ import (
 	"testing"
 	"time"
 
-	"github.com/hmeter/hmeter/internal/paths"
-	"github.com/hmeter/hmeter/internal/storetest"
-	"github.com/hmeter/hmeter/internal/team/teamtest"
+	"github.com/hmeter/hmeter/internal/base/paths"
+	"github.com/hmeter/hmeter/internal/lab/storetest"
+	"github.com/hmeter/hmeter/internal/sink/team/teamtest"
 )
 
 func TestReportFromATeamsDatabase(t *testing.T) {
@@ -18,7 +18,7 @@ func TestReportFromATeamsDatabase(t *testing.T) {
 	run := func(args ...string) string {
 		t.Helper()
 		var out, notes strings.Builder
-		root := newRoot(new(paths.Default()), commands)
+		root := newRoot(new(paths.Default()))
 		root.SetOut(&out)
 		root.SetErr(&notes)
 		root.SetArgs(append(args, "--data-dir", p.Data, "--config", p.Data+"/config.toml"))

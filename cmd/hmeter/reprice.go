@@ -5,17 +5,15 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/hmeter/hmeter/internal/paths"
+	"github.com/hmeter/hmeter/internal/base/paths"
+	"github.com/hmeter/hmeter/internal/base/tty"
+	"github.com/hmeter/hmeter/internal/data/ledger"
 	"github.com/hmeter/hmeter/internal/query"
-	"github.com/hmeter/hmeter/internal/reprice"
-	"github.com/hmeter/hmeter/internal/tty"
 )
-
-func init() { register(repriceCommand) }
 
 func repriceCommand(p *paths.Paths) *cobra.Command {
 	var sel selection
-	var req reprice.Request
+	var req ledger.RepriceRequest
 	var yes, asJSON bool
 	cmd := &cobra.Command{
 		Use:   "reprice",
@@ -29,11 +27,11 @@ func repriceCommand(p *paths.Paths) *cobra.Command {
 			if req.Filter, _, err = sel.filter(); err != nil {
 				return err
 			}
-			var res reprice.Result
+			var res ledger.RepriceResult
 			if yes {
-				res, err = reprice.Apply.Run(cmd.Context(), *p, req)
+				res, err = ledger.Reprice.Run(cmd.Context(), *p, req)
 			} else {
-				res, err = reprice.Preview(cmd.Context(), *p, req)
+				res, err = ledger.PreviewReprice(cmd.Context(), *p, req)
 			}
 			if err != nil {
 				return err

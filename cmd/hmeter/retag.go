@@ -6,14 +6,12 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/hmeter/hmeter/internal/ledger"
-	"github.com/hmeter/hmeter/internal/paths"
-	"github.com/hmeter/hmeter/internal/report"
-	"github.com/hmeter/hmeter/internal/tty"
+	"github.com/hmeter/hmeter/internal/base/paths"
+	"github.com/hmeter/hmeter/internal/base/tty"
+	"github.com/hmeter/hmeter/internal/cli/report"
+	"github.com/hmeter/hmeter/internal/data/ledger"
 	"github.com/hmeter/hmeter/store"
 )
-
-func init() { register(retagCommand) }
 
 func retagCommand(p *paths.Paths) *cobra.Command {
 	var sel selection
@@ -42,7 +40,7 @@ func retagCommand(p *paths.Paths) *cobra.Command {
 			var n int64
 			shown := move.Filter
 			err = withMatch(cmd, *p, args, &shown, func(match report.Match) (err error) {
-				table, n, err = ledger.Preview(cmd.Context(), tty.Of(out), store.NewReader(p.DB()), shown, match, &move.To)
+				table, n, err = report.Preview(cmd.Context(), tty.Of(out), store.NewReader(p.DB()), shown, match, &move.To)
 				return err
 			})
 			switch {

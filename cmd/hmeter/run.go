@@ -3,14 +3,12 @@ package main
 import (
 	"github.com/spf13/cobra"
 
-	"github.com/hmeter/hmeter/internal/budget"
-	"github.com/hmeter/hmeter/internal/child"
-	"github.com/hmeter/hmeter/internal/control"
-	"github.com/hmeter/hmeter/internal/paths"
+	"github.com/hmeter/hmeter/internal/base/paths"
+	"github.com/hmeter/hmeter/internal/cli/child"
+	"github.com/hmeter/hmeter/internal/data/budget"
+	"github.com/hmeter/hmeter/internal/data/control"
 	"github.com/hmeter/hmeter/internal/query"
 )
-
-func init() { register(runCommand) }
 
 func runCommand(p *paths.Paths) *cobra.Command {
 	var req control.AttachRequest

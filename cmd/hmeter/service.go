@@ -5,13 +5,11 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/hmeter/hmeter/internal/control"
+	"github.com/hmeter/hmeter/internal/base/paths"
+	"github.com/hmeter/hmeter/internal/cli/service"
 	"github.com/hmeter/hmeter/internal/daemon"
-	"github.com/hmeter/hmeter/internal/paths"
-	"github.com/hmeter/hmeter/internal/service"
+	"github.com/hmeter/hmeter/internal/data/control"
 )
-
-func init() { register(serviceCommand) }
 
 func serviceCommand(p *paths.Paths) *cobra.Command {
 	cmd := &cobra.Command{

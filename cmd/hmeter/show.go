@@ -6,13 +6,11 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/hmeter/hmeter/internal/conversation"
-	"github.com/hmeter/hmeter/internal/paths"
-	"github.com/hmeter/hmeter/internal/recording"
+	"github.com/hmeter/hmeter/internal/base/paths"
+	"github.com/hmeter/hmeter/internal/data/conversation"
+	"github.com/hmeter/hmeter/internal/data/recording"
 	"github.com/hmeter/hmeter/store"
 )
-
-func init() { register(showCommand) }
 
 func showCommand(p *paths.Paths) *cobra.Command {
 	var raw, full, asJSON bool

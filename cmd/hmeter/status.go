@@ -3,12 +3,10 @@ package main
 import (
 	"github.com/spf13/cobra"
 
-	"github.com/hmeter/hmeter/internal/control"
+	"github.com/hmeter/hmeter/internal/base/paths"
 	"github.com/hmeter/hmeter/internal/daemon"
-	"github.com/hmeter/hmeter/internal/paths"
+	"github.com/hmeter/hmeter/internal/data/control"
 )
-
-func init() { register(statusCommand) }
 
 func statusCommand(p *paths.Paths) *cobra.Command {
 	var asJSON bool

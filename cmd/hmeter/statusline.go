@@ -6,21 +6,17 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/hmeter/hmeter/internal/config"
-	"github.com/hmeter/hmeter/internal/paths"
-	"github.com/hmeter/hmeter/internal/prompt"
-	"github.com/hmeter/hmeter/internal/report"
+	"github.com/hmeter/hmeter/internal/base/paths"
+	"github.com/hmeter/hmeter/internal/cli/report"
+	"github.com/hmeter/hmeter/internal/data/config"
 	"github.com/hmeter/hmeter/store"
 )
 
-func init() { register(statuslineCommand) }
-
-// statuslineCommand runs only if package prompt has had no answer from the daemon.
 func statuslineCommand(p *paths.Paths) *cobra.Command {
 	var sel selection
 	var project string
 	cmd := &cobra.Command{
-		Use:     prompt.Command,
+		Use:     "statusline",
 		Short:   "Print this folder's spend in one line, for a prompt",
 		GroupID: groupSpend,
 		Example: `  PS1='$(hmeter statusline) \$ '`,

@@ -5,15 +5,13 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/hmeter/hmeter/internal/config"
-	"github.com/hmeter/hmeter/internal/paths"
-	"github.com/hmeter/hmeter/internal/safetext"
+	"github.com/hmeter/hmeter/internal/base/paths"
+	"github.com/hmeter/hmeter/internal/base/safetext"
+	"github.com/hmeter/hmeter/internal/base/tty"
+	"github.com/hmeter/hmeter/internal/data/config"
 	"github.com/hmeter/hmeter/internal/sink"
-	"github.com/hmeter/hmeter/internal/team"
-	"github.com/hmeter/hmeter/internal/tty"
+	"github.com/hmeter/hmeter/internal/sink/team"
 )
-
-func init() { register(syncCommand) }
 
 func syncCommand(p *paths.Paths) *cobra.Command {
 	var to, machine string

@@ -8,13 +8,11 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/hmeter/hmeter/internal/live"
-	"github.com/hmeter/hmeter/internal/paths"
-	"github.com/hmeter/hmeter/internal/report"
+	"github.com/hmeter/hmeter/internal/base/paths"
+	"github.com/hmeter/hmeter/internal/cli/live"
+	"github.com/hmeter/hmeter/internal/cli/report"
 	"github.com/hmeter/hmeter/store"
 )
-
-func init() { register(tailCommand) }
 
 func tailCommand(p *paths.Paths) *cobra.Command {
 	var sel selection

@@ -3,13 +3,11 @@ package main
 import (
 	"github.com/spf13/cobra"
 
-	"github.com/hmeter/hmeter/internal/live"
-	"github.com/hmeter/hmeter/internal/paths"
+	"github.com/hmeter/hmeter/internal/base/paths"
+	"github.com/hmeter/hmeter/internal/cli/live"
 	"github.com/hmeter/hmeter/internal/query"
 	"github.com/hmeter/hmeter/store"
 )
-
-func init() { register(topCommand) }
 
 func topCommand(p *paths.Paths) *cobra.Command {
 	var sel selection

@@ -6,13 +6,11 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/hmeter/hmeter/internal/paths"
-	"github.com/hmeter/hmeter/internal/safetext"
-	"github.com/hmeter/hmeter/internal/trustenv"
+	"github.com/hmeter/hmeter/internal/base/paths"
+	"github.com/hmeter/hmeter/internal/base/safetext"
+	"github.com/hmeter/hmeter/internal/cli/trustenv"
 	"github.com/hmeter/hmeter/tlsmitm/trust"
 )
-
-func init() { register(trustCommand) }
 
 func trustCommand(p *paths.Paths) *cobra.Command {
 	var shell, remove bool

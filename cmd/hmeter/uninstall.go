@@ -5,13 +5,11 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/hmeter/hmeter/internal/base/paths"
+	"github.com/hmeter/hmeter/internal/base/safetext"
+	"github.com/hmeter/hmeter/internal/cli/service"
 	"github.com/hmeter/hmeter/internal/daemon"
-	"github.com/hmeter/hmeter/internal/paths"
-	"github.com/hmeter/hmeter/internal/safetext"
-	"github.com/hmeter/hmeter/internal/uninstall"
 )
-
-func init() { register(uninstallCommand) }
 
 func uninstallCommand(p *paths.Paths) *cobra.Command {
 	var purge bool
@@ -28,7 +26,7 @@ func uninstallCommand(p *paths.Paths) *cobra.Command {
 			say := func(format string, args ...any) {
 				fmt.Fprintln(cmd.ErrOrStderr(), safetext.Line(fmt.Sprintf(format, args...)))
 			}
-			err := uninstall.Run(cmd.Context(), *p, purge, say)
+			err := service.Remove(cmd.Context(), *p, purge, say)
 			if err == nil {
 				say("hmeter is uninstalled.")
 			}

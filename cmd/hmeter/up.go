@@ -11,15 +11,13 @@ import (
 	"github.com/spf13/cobra"
 	"golang.org/x/term"
 
-	"github.com/hmeter/hmeter/internal/control"
+	"github.com/hmeter/hmeter/internal/base/paths"
+	"github.com/hmeter/hmeter/internal/base/safetext"
+	"github.com/hmeter/hmeter/internal/cli/service"
+	"github.com/hmeter/hmeter/internal/cli/trustenv"
 	"github.com/hmeter/hmeter/internal/daemon"
-	"github.com/hmeter/hmeter/internal/paths"
-	"github.com/hmeter/hmeter/internal/safetext"
-	"github.com/hmeter/hmeter/internal/service"
-	"github.com/hmeter/hmeter/internal/trustenv"
+	"github.com/hmeter/hmeter/internal/data/control"
 )
-
-func init() { register(upCommand) }
 
 func upCommand(p *paths.Paths) *cobra.Command {
 	var opts control.Options

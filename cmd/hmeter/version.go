@@ -6,11 +6,9 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/hmeter/hmeter/internal/paths"
+	"github.com/hmeter/hmeter/internal/base/paths"
 	"github.com/hmeter/hmeter/internal/version"
 )
-
-func init() { register(versionCommand) }
 
 func versionCommand(*paths.Paths) *cobra.Command {
 	return &cobra.Command{

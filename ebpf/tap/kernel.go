@@ -12,7 +12,7 @@ import (
 	"github.com/cilium/ebpf/features"
 	"github.com/cilium/ebpf/link"
 
-	linux "github.com/hmeter/hmeter/internal/kernel"
+	linux "github.com/hmeter/hmeter/internal/base/kernel"
 )
 
 // kernel is the loaded program, its maps and its ring. Nothing is pinned, so it

@@ -12,9 +12,9 @@ import (
 	"time"
 
 	"github.com/hmeter/hmeter/attribution"
+	"github.com/hmeter/hmeter/internal/base/memo"
 	"github.com/hmeter/hmeter/internal/capture"
-	"github.com/hmeter/hmeter/internal/control"
-	"github.com/hmeter/hmeter/internal/memo"
+	"github.com/hmeter/hmeter/internal/data/control"
 )
 
 // RunVar holds the id of a `hmeter run` in the environment of its processes.

@@ -12,9 +12,9 @@ import (
 	"github.com/shirou/gopsutil/v3/process"
 
 	"github.com/hmeter/hmeter/attribution"
-	"github.com/hmeter/hmeter/internal/control"
-	"github.com/hmeter/hmeter/internal/datadir"
-	"github.com/hmeter/hmeter/internal/paths"
+	"github.com/hmeter/hmeter/internal/base/datadir"
+	"github.com/hmeter/hmeter/internal/base/paths"
+	"github.com/hmeter/hmeter/internal/data/control"
 	"github.com/hmeter/hmeter/internal/version"
 	"github.com/hmeter/hmeter/tlsmitm"
 	"github.com/hmeter/hmeter/tlsmitm/trust"

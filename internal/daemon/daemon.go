@@ -13,13 +13,13 @@ import (
 	"time"
 
 	"github.com/hmeter/hmeter/attribution"
-	"github.com/hmeter/hmeter/internal/config"
-	"github.com/hmeter/hmeter/internal/control"
-	"github.com/hmeter/hmeter/internal/edit"
-	"github.com/hmeter/hmeter/internal/meter"
-	"github.com/hmeter/hmeter/internal/paths"
-	"github.com/hmeter/hmeter/internal/price"
-	"github.com/hmeter/hmeter/internal/provider"
+	"github.com/hmeter/hmeter/internal/base/paths"
+	"github.com/hmeter/hmeter/internal/data/config"
+	"github.com/hmeter/hmeter/internal/data/control"
+	"github.com/hmeter/hmeter/internal/data/edit"
+	"github.com/hmeter/hmeter/internal/usage/meter"
+	"github.com/hmeter/hmeter/internal/usage/price"
+	"github.com/hmeter/hmeter/internal/usage/provider"
 	"github.com/hmeter/hmeter/internal/wire"
 	"github.com/hmeter/hmeter/store"
 	"github.com/hmeter/hmeter/tlsmitm"
@@ -117,7 +117,7 @@ func (d *daemon) open() (err error) {
 	d.terminator = tlsmitm.NewTerminator(d.ca, d.trust.Roots)
 	d.projects = d.config.ProjectFinder(d.paths)
 	d.places = newPlaces()
-	if d.prices, err = price.Load(d.paths, d.config); err != nil {
+	if d.prices, err = price.Load(d.paths, d.config.Prices); err != nil {
 		d.log.Warn("the saved prices were left out", "error", err)
 	}
 	if d.store, err = store.OpenWriter(d.paths.DB()); err != nil {

@@ -9,9 +9,9 @@ import (
 	"sync"
 	"time"
 
+	"github.com/hmeter/hmeter/internal/base/paths"
 	"github.com/hmeter/hmeter/internal/capture"
-	"github.com/hmeter/hmeter/internal/control"
-	"github.com/hmeter/hmeter/internal/paths"
+	"github.com/hmeter/hmeter/internal/data/control"
 )
 
 // A backend is a running capture.Backend.

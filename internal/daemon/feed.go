@@ -8,7 +8,7 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/hmeter/hmeter/internal/meter"
+	"github.com/hmeter/hmeter/internal/usage/meter"
 	"github.com/hmeter/hmeter/internal/wire"
 	"github.com/hmeter/hmeter/store"
 )

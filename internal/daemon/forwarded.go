@@ -5,8 +5,8 @@ import (
 
 	"github.com/hmeter/hmeter/attribution"
 	"github.com/hmeter/hmeter/ebpf/tap"
-	"github.com/hmeter/hmeter/internal/config"
-	"github.com/hmeter/hmeter/internal/rejection"
+	"github.com/hmeter/hmeter/internal/data/config"
+	"github.com/hmeter/hmeter/internal/engine/rejection"
 	"github.com/hmeter/hmeter/tlsmitm/trust"
 )
 

@@ -6,7 +6,7 @@ import (
 
 	"github.com/hmeter/hmeter/attribution"
 	"github.com/hmeter/hmeter/internal/capture"
-	"github.com/hmeter/hmeter/internal/control"
+	"github.com/hmeter/hmeter/internal/data/control"
 	"github.com/hmeter/hmeter/store"
 )
 

@@ -4,7 +4,7 @@ import (
 	"cmp"
 	"time"
 
-	"github.com/hmeter/hmeter/internal/meter"
+	"github.com/hmeter/hmeter/internal/usage/meter"
 	"github.com/hmeter/hmeter/internal/wire"
 	"github.com/hmeter/hmeter/store"
 )

@@ -5,10 +5,10 @@ import (
 	"fmt"
 	"sync"
 
-	"github.com/hmeter/hmeter/internal/control"
-	"github.com/hmeter/hmeter/internal/hook"
-	"github.com/hmeter/hmeter/internal/recording"
-	"github.com/hmeter/hmeter/internal/tty"
+	"github.com/hmeter/hmeter/internal/base/tty"
+	"github.com/hmeter/hmeter/internal/data/control"
+	"github.com/hmeter/hmeter/internal/data/recording"
+	"github.com/hmeter/hmeter/internal/sink/hook"
 )
 
 func init() { addFeature(startHooks) }

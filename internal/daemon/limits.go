@@ -11,13 +11,13 @@ import (
 	"time"
 
 	"github.com/hmeter/hmeter/attribution"
-	"github.com/hmeter/hmeter/internal/budget"
-	"github.com/hmeter/hmeter/internal/control"
-	"github.com/hmeter/hmeter/internal/memo"
-	"github.com/hmeter/hmeter/internal/meter"
+	"github.com/hmeter/hmeter/internal/base/memo"
+	"github.com/hmeter/hmeter/internal/data/budget"
+	"github.com/hmeter/hmeter/internal/data/control"
 	"github.com/hmeter/hmeter/internal/money"
 	"github.com/hmeter/hmeter/internal/period"
 	"github.com/hmeter/hmeter/internal/query"
+	"github.com/hmeter/hmeter/internal/usage/meter"
 	"github.com/hmeter/hmeter/store"
 )
 

@@ -10,7 +10,7 @@ import (
 	"sync"
 
 	"github.com/hmeter/hmeter/attribution"
-	"github.com/hmeter/hmeter/internal/control"
+	"github.com/hmeter/hmeter/internal/data/control"
 	"github.com/hmeter/hmeter/tlsmitm/trust"
 )
 

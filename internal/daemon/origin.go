@@ -5,8 +5,8 @@ import (
 	"time"
 
 	"github.com/hmeter/hmeter/attribution"
+	"github.com/hmeter/hmeter/internal/base/memo"
 	"github.com/hmeter/hmeter/internal/capture"
-	"github.com/hmeter/hmeter/internal/memo"
 	"github.com/hmeter/hmeter/store"
 )
 

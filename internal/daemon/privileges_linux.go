@@ -8,7 +8,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/hmeter/hmeter/internal/kernel"
+	"github.com/hmeter/hmeter/internal/base/kernel"
 )
 
 // needed are the capabilities that the daemon keeps.

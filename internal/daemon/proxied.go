@@ -15,8 +15,8 @@ import (
 	"golang.org/x/net/http/httpproxy"
 
 	"github.com/hmeter/hmeter/attribution"
-	"github.com/hmeter/hmeter/internal/control"
-	"github.com/hmeter/hmeter/internal/memo"
+	"github.com/hmeter/hmeter/internal/base/memo"
+	"github.com/hmeter/hmeter/internal/data/control"
 )
 
 func init() { addFeature(noteProxiedClients) }

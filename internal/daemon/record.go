@@ -6,9 +6,9 @@ import (
 	"net/netip"
 	"strings"
 
-	"github.com/hmeter/hmeter/internal/control"
-	"github.com/hmeter/hmeter/internal/recording"
-	"github.com/hmeter/hmeter/internal/tty"
+	"github.com/hmeter/hmeter/internal/base/tty"
+	"github.com/hmeter/hmeter/internal/data/control"
+	"github.com/hmeter/hmeter/internal/data/recording"
 	"github.com/hmeter/hmeter/internal/wire"
 	"github.com/hmeter/hmeter/store"
 )

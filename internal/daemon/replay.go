@@ -6,10 +6,10 @@ import (
 	"net/http"
 	"sync"
 
-	"github.com/hmeter/hmeter/internal/control"
-	"github.com/hmeter/hmeter/internal/provider"
-	"github.com/hmeter/hmeter/internal/proxy"
-	"github.com/hmeter/hmeter/internal/replay"
+	"github.com/hmeter/hmeter/internal/data/control"
+	"github.com/hmeter/hmeter/internal/data/replay"
+	"github.com/hmeter/hmeter/internal/engine/proxy"
+	"github.com/hmeter/hmeter/internal/usage/provider"
 	"github.com/hmeter/hmeter/store"
 )
 

@@ -9,7 +9,7 @@ import (
 	"strconv"
 	"time"
 
-	"github.com/hmeter/hmeter/internal/control"
+	"github.com/hmeter/hmeter/internal/data/control"
 	"github.com/hmeter/hmeter/internal/version"
 )
 

@@ -14,11 +14,11 @@ import (
 	"syscall"
 	"time"
 
-	"github.com/hmeter/hmeter/internal/config"
-	"github.com/hmeter/hmeter/internal/control"
-	"github.com/hmeter/hmeter/internal/datadir"
-	"github.com/hmeter/hmeter/internal/logfile"
-	"github.com/hmeter/hmeter/internal/paths"
+	"github.com/hmeter/hmeter/internal/base/datadir"
+	"github.com/hmeter/hmeter/internal/base/logfile"
+	"github.com/hmeter/hmeter/internal/base/paths"
+	"github.com/hmeter/hmeter/internal/data/config"
+	"github.com/hmeter/hmeter/internal/data/control"
 	"github.com/hmeter/hmeter/internal/version"
 )
 

@@ -20,7 +20,7 @@ import (
 	"time"
 
 	"github.com/hmeter/hmeter/internal/capture"
-	"github.com/hmeter/hmeter/internal/divert"
+	"github.com/hmeter/hmeter/internal/capture/divert"
 	"github.com/hmeter/hmeter/store"
 	"github.com/hmeter/hmeter/tlsmitm"
 )

@@ -4,11 +4,11 @@ import (
 	"context"
 	"time"
 
-	"github.com/hmeter/hmeter/internal/control"
-	"github.com/hmeter/hmeter/internal/metrics"
-	"github.com/hmeter/hmeter/internal/otlp"
+	"github.com/hmeter/hmeter/internal/data/control"
 	"github.com/hmeter/hmeter/internal/sink"
-	"github.com/hmeter/hmeter/internal/team"
+	"github.com/hmeter/hmeter/internal/sink/metrics"
+	"github.com/hmeter/hmeter/internal/sink/otlp"
+	"github.com/hmeter/hmeter/internal/sink/team"
 )
 
 func init() {

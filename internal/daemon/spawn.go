@@ -11,8 +11,8 @@ import (
 	"strconv"
 	"syscall"
 
-	"github.com/hmeter/hmeter/internal/control"
-	"github.com/hmeter/hmeter/internal/paths"
+	"github.com/hmeter/hmeter/internal/base/paths"
+	"github.com/hmeter/hmeter/internal/data/control"
 )
 
 // readyVar tells a daemon that Spawn started it. It then reports on descriptor 3:

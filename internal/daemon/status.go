@@ -11,13 +11,13 @@ import (
 	"strings"
 	"time"
 
-	"github.com/hmeter/hmeter/internal/control"
-	"github.com/hmeter/hmeter/internal/paths"
+	"github.com/hmeter/hmeter/internal/base/paths"
+	"github.com/hmeter/hmeter/internal/base/safetext"
+	"github.com/hmeter/hmeter/internal/base/tty"
+	"github.com/hmeter/hmeter/internal/cli/report"
+	"github.com/hmeter/hmeter/internal/data/control"
 	"github.com/hmeter/hmeter/internal/period"
 	"github.com/hmeter/hmeter/internal/query"
-	"github.com/hmeter/hmeter/internal/report"
-	"github.com/hmeter/hmeter/internal/safetext"
-	"github.com/hmeter/hmeter/internal/tty"
 	"github.com/hmeter/hmeter/store"
 )
 

@@ -3,7 +3,7 @@ package daemon
 import (
 	"time"
 
-	"github.com/hmeter/hmeter/internal/ledger"
+	"github.com/hmeter/hmeter/internal/data/ledger"
 	"github.com/hmeter/hmeter/internal/period"
 	"github.com/hmeter/hmeter/internal/query"
 )

@@ -8,7 +8,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/hmeter/hmeter/internal/divert"
+	"github.com/hmeter/hmeter/internal/capture/divert"
 )
 
 // routeSocket returns a socket that hears of changes to routes and

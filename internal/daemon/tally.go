@@ -5,9 +5,9 @@ import (
 	"strings"
 	"sync"
 
-	"github.com/hmeter/hmeter/internal/budget"
-	"github.com/hmeter/hmeter/internal/control"
-	"github.com/hmeter/hmeter/internal/memo"
+	"github.com/hmeter/hmeter/internal/base/memo"
+	"github.com/hmeter/hmeter/internal/data/budget"
+	"github.com/hmeter/hmeter/internal/data/control"
 	"github.com/hmeter/hmeter/store"
 )
 

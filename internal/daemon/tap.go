@@ -10,7 +10,7 @@ import (
 	"time"
 
 	"github.com/hmeter/hmeter/ebpf/tap"
-	"github.com/hmeter/hmeter/internal/meter"
+	"github.com/hmeter/hmeter/internal/usage/meter"
 	"github.com/hmeter/hmeter/internal/wire"
 	"github.com/hmeter/hmeter/store"
 	"github.com/hmeter/hmeter/tlsmitm"

@@ -5,10 +5,10 @@ import (
 	"sync"
 	"time"
 
-	"github.com/hmeter/hmeter/internal/alert"
-	"github.com/hmeter/hmeter/internal/budget"
-	"github.com/hmeter/hmeter/internal/control"
-	"github.com/hmeter/hmeter/internal/memo"
+	"github.com/hmeter/hmeter/internal/base/memo"
+	"github.com/hmeter/hmeter/internal/data/budget"
+	"github.com/hmeter/hmeter/internal/data/control"
+	"github.com/hmeter/hmeter/internal/sink/alert"
 	"github.com/hmeter/hmeter/store"
 )
 
@@ -122,7 +122,7 @@ func (w *warner) look() {
 	}
 }
 
-func (w *warner) send(a *alert.Alert, err error) {
+func (w *warner) send(a *budget.Alert, err error) {
 	if err != nil {
 		w.d.log.Warn("decide on a warning", "error", err)
 	}

@@ -15,7 +15,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/hmeter/hmeter/internal/cgroup"
+	"github.com/hmeter/hmeter/internal/base/kernel"
 )
 
 // Run runs cmd as root in a new lab, with cmd.Env added to a clean environment.
@@ -24,7 +24,7 @@ func Run(cmd *exec.Cmd) error {
 	if os.Geteuid() != 0 {
 		return errors.New("the lab needs root")
 	}
-	root, err := cgroup.Root()
+	root, err := kernel.CgroupRoot()
 	if err != nil {
 		return err
 	}

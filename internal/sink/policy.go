@@ -8,8 +8,8 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/hmeter/hmeter/internal/config"
-	"github.com/hmeter/hmeter/internal/glob"
+	"github.com/hmeter/hmeter/internal/base/glob"
+	"github.com/hmeter/hmeter/internal/data/config"
 	"github.com/hmeter/hmeter/store"
 )
 

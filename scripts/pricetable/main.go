@@ -11,13 +11,13 @@ import (
 	"os"
 	"time"
 
-	"github.com/hmeter/hmeter/internal/atomicfile"
-	"github.com/hmeter/hmeter/internal/price"
+	"github.com/hmeter/hmeter/internal/base/files"
+	"github.com/hmeter/hmeter/internal/usage/price"
 )
 
 func main() {
 	date := flag.String("date", "", "the `DAY` that the data is from, as YYYY-MM-DD")
-	out := flag.String("o", "internal/price/table.json", "the `FILE` to write")
+	out := flag.String("o", "internal/usage/price/table.json", "the `FILE` to write")
 	flag.Parse()
 	if err := run(flag.Args(), *date, *out); err != nil {
 		fmt.Fprintln(os.Stderr, "pricetable:", err)
@@ -41,5 +41,5 @@ func run(args []string, date, out string) error {
 	for _, why := range leftOut {
 		fmt.Fprintln(os.Stderr, "left out", why)
 	}
-	return atomicfile.Write(out, table, 0o644)
+	return files.WriteAtomic(out, table, 0o644)
 }

@@ -14,8 +14,8 @@ import (
 	"time"
 
 	"github.com/hmeter/hmeter/attribution"
-	"github.com/hmeter/hmeter/internal/asuser"
-	"github.com/hmeter/hmeter/internal/certfile"
+	"github.com/hmeter/hmeter/internal/base/asuser"
+	"github.com/hmeter/hmeter/internal/base/files"
 )
 
 // maxSettings is the largest settings file that is read.
@@ -111,11 +111,11 @@ func (c *client) file(file string) bool {
 	key := holdingKey{info, c.UID, c.GID, c.ca}
 	holds, known := c.store.predictions.holdings.Get(key)
 	if !known {
-		data, err := c.view.ReadFile(file, certfile.MaxSize)
+		data, err := c.view.ReadFile(file, files.MaxCertsSize)
 		if err != nil {
 			return false
 		}
-		list, intact := certfile.Parse(data)
+		list, intact := files.ParseCerts(data)
 		holds = intact && list.Has(c.ca.Raw)
 		c.store.predictions.holdings.Put(key, holds)
 	}

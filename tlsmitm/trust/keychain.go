@@ -8,7 +8,7 @@ import (
 	"strings"
 	"time"
 
-	"github.com/hmeter/hmeter/internal/certfile"
+	"github.com/hmeter/hmeter/internal/base/files"
 )
 
 const (
@@ -23,12 +23,12 @@ const (
 // A keychain is the trust store of macOS, which the program at tool manages.
 type keychain struct{ tool string }
 
-func (keychain) name() string        { return "System keychain" }
-func (keychain) source() string      { return systemKeychain }
-func (keychain) ours() certfile.List { return nil }
+func (keychain) name() string      { return "System keychain" }
+func (keychain) source() string    { return systemKeychain }
+func (keychain) ours() files.Certs { return nil }
 
 // roots returns Apple's roots, and what an administrator has added and trusts.
-func (k keychain) roots(ctx context.Context) (certfile.List, error) {
+func (k keychain) roots(ctx context.Context) (files.Certs, error) {
 	roots, err := k.list(ctx, appleRoots)
 	if err != nil {
 		return nil, err
@@ -42,9 +42,9 @@ func (k keychain) roots(ctx context.Context) (certfile.List, error) {
 	return roots, nil
 }
 
-func (k keychain) list(ctx context.Context, file string) (certfile.List, error) {
+func (k keychain) list(ctx context.Context, file string) (files.Certs, error) {
 	out, err := run(ctx, quickAnswer, "", k.tool, "find-certificate", "-a", "-p", file)
-	list, _ := certfile.Parse(out)
+	list, _ := files.ParseCerts(out)
 	return list, err
 }
 
@@ -56,7 +56,7 @@ func (k keychain) holds(ctx context.Context, der []byte) bool {
 	}) == nil
 }
 
-func (k keychain) add(ctx context.Context, cas certfile.List) error {
+func (k keychain) add(ctx context.Context, cas files.Certs) error {
 	for _, der := range cas {
 		if err := withFile(der, func(file string) error {
 			_, err := run(ctx, dialogAnswer, "", k.tool, "add-trusted-cert", "-d", "-r", "trustRoot", "-k", systemKeychain, file)
@@ -68,7 +68,7 @@ func (k keychain) add(ctx context.Context, cas certfile.List) error {
 	return nil
 }
 
-func (k keychain) remove(ctx context.Context, cas certfile.List) error {
+func (k keychain) remove(ctx context.Context, cas files.Certs) error {
 	stored, _ := k.list(ctx, systemKeychain) // it fails when there are none
 	var failed error
 	for _, der := range cas {
@@ -96,7 +96,7 @@ func withFile(der []byte, use func(file string) error) error {
 		return err
 	}
 	defer os.Remove(f.Name())
-	_, err = f.Write(certfile.List{der}.PEM())
+	_, err = f.Write(files.Certs{der}.PEM())
 	if err := errors.Join(err, f.Close()); err != nil {
 		return err
 	}

@@ -13,8 +13,7 @@ import (
 	"strings"
 	"time"
 
-	"github.com/hmeter/hmeter/internal/atomicfile"
-	"github.com/hmeter/hmeter/internal/certfile"
+	"github.com/hmeter/hmeter/internal/base/files"
 )
 
 // A layout is how one family of Linux distributions keeps its roots.
@@ -84,16 +83,16 @@ func anchorName(der []byte) string { return anchorPrefix + fingerprint(der)[:16]
 
 func (l layout) anchor(der []byte) string { return filepath.Join(l.anchors, anchorName(der)+".crt") }
 
-func (l layout) roots(context.Context) (certfile.List, error) {
-	list, err := certfile.Read(l.source())
+func (l layout) roots(context.Context) (files.Certs, error) {
+	list, err := files.ReadCerts(l.source())
 	return list.Without(l.ours()), err
 }
 
-func (l layout) ours() certfile.List {
-	var all certfile.List
-	files, _ := filepath.Glob(l.path(l.anchors, anchorPrefix+strings.Repeat("[0-9a-f]", 16)+".crt")) // the pattern is valid
-	for _, file := range files {
-		list, _ := certfile.Read(file) // unreadable counts as empty
+func (l layout) ours() files.Certs {
+	var all files.Certs
+	anchors, _ := filepath.Glob(l.path(l.anchors, anchorPrefix+strings.Repeat("[0-9a-f]", 16)+".crt")) // the pattern is valid
+	for _, file := range anchors {
+		list, _ := files.ReadCerts(file) // unreadable counts as empty
 		all = all.With(list)
 	}
 	return all
@@ -103,11 +102,11 @@ func (l layout) holds(_ context.Context, der []byte) bool {
 	if _, err := os.Stat(l.path(l.anchor(der))); err != nil && l.anchors != "" {
 		return false // the tool's next run would drop it
 	}
-	list, _ := certfile.Read(l.source()) // unreadable counts as empty
+	list, _ := files.ReadCerts(l.source()) // unreadable counts as empty
 	return list.Has(der)
 }
 
-func (l layout) add(ctx context.Context, cas certfile.List) error {
+func (l layout) add(ctx context.Context, cas files.Certs) error {
 	if l.anchors == "" {
 		return errors.New("this system has none that hmeter knows; install the package ca-certificates, or use `hmeter trust --shell`")
 	}
@@ -115,7 +114,7 @@ func (l layout) add(ctx context.Context, cas certfile.List) error {
 		return err
 	}
 	for _, der := range cas {
-		if err := (certfile.List{der}).Write(l.path(l.anchor(der))); err != nil {
+		if err := (files.Certs{der}).Write(l.path(l.anchor(der))); err != nil {
 			return err
 		}
 	}
@@ -135,7 +134,7 @@ func (l layout) add(ctx context.Context, cas certfile.List) error {
 
 // addAsDebian leaves what update-ca-certificates would. That takes a second or
 // more, and its hooks would put the CA in Java's keystore.
-func (l layout) addAsDebian(cas certfile.List) error {
+func (l layout) addAsDebian(cas files.Certs) error {
 	for _, der := range cas {
 		link := anchorName(der) + ".pem"
 		if err := errors.Join(l.unlink(der), os.Symlink(l.path(l.anchor(der)), l.path(hashedDir, link))); err != nil {
@@ -171,7 +170,7 @@ func (l layout) unlink(der []byte) error {
 }
 
 // editBundle keeps every byte that is not one of ours.
-func (l layout) editBundle(drop, add certfile.List) error {
+func (l layout) editBundle(drop, add files.Certs) error {
 	file, err := filepath.EvalSymlinks(l.source())
 	if err != nil {
 		return err
@@ -186,10 +185,10 @@ func (l layout) editBundle(drop, add certfile.List) error {
 	if len(add) > 0 && len(text) > 0 && !bytes.HasSuffix(text, []byte("\n")) {
 		text = append(text, '\n')
 	}
-	return atomicfile.Write(file, append(text, add.PEM()...), 0o644)
+	return files.WriteAtomic(file, append(text, add.PEM()...), 0o644)
 }
 
-func (l layout) remove(ctx context.Context, cas certfile.List) error {
+func (l layout) remove(ctx context.Context, cas files.Certs) error {
 	if l.anchors == "" {
 		return nil
 	}
@@ -214,7 +213,7 @@ func (l layout) remove(ctx context.Context, cas certfile.List) error {
 }
 
 // javaKeystoreWith returns the system's Java keystore if it holds one of cas.
-func (l layout) javaKeystoreWith(cas certfile.List) string {
+func (l layout) javaKeystoreWith(cas files.Certs) string {
 	for _, file := range []string{hashedDir + "/java/cacerts", "/etc/pki/ca-trust/extracted/java/cacerts", "/var/lib/ca-certificates/java-cacerts"} {
 		data, _ := os.ReadFile(l.path(file)) // most systems have at most one
 		for _, der := range cas {
@@ -227,7 +226,7 @@ func (l layout) javaKeystoreWith(cas certfile.List) string {
 }
 
 // javaFix is empty where the system makes the keystore anew from its roots.
-func (l layout) javaFix(cas certfile.List) string {
+func (l layout) javaFix(cas files.Certs) string {
 	if l.tool != nil {
 		return ""
 	}

@@ -8,8 +8,8 @@ import (
 	"weak"
 
 	"github.com/hmeter/hmeter/attribution"
-	"github.com/hmeter/hmeter/internal/asuser"
-	"github.com/hmeter/hmeter/internal/memo"
+	"github.com/hmeter/hmeter/internal/base/asuser"
+	"github.com/hmeter/hmeter/internal/base/memo"
 )
 
 // A Reason is why a process is not shown the CA. The texts are stable.

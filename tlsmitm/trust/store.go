@@ -23,9 +23,8 @@ import (
 	"time"
 
 	"github.com/hmeter/hmeter/attribution"
-	"github.com/hmeter/hmeter/internal/asuser"
-	"github.com/hmeter/hmeter/internal/atomicfile"
-	"github.com/hmeter/hmeter/internal/certfile"
+	"github.com/hmeter/hmeter/internal/base/asuser"
+	"github.com/hmeter/hmeter/internal/base/files"
 )
 
 // ErrSystemStore marks a failure to change the system's trust store. The
@@ -38,12 +37,12 @@ type system interface {
 	// source is the file whose change means that the roots may have changed.
 	source() string
 	// roots returns the trusted roots, without those of any hmeter.
-	roots(ctx context.Context) (certfile.List, error)
+	roots(ctx context.Context) (files.Certs, error)
 	holds(ctx context.Context, der []byte) bool
-	add(ctx context.Context, cas certfile.List) error
-	remove(ctx context.Context, cas certfile.List) error
+	add(ctx context.Context, cas files.Certs) error
+	remove(ctx context.Context, cas files.Certs) error
 	// ours returns the CAs that any hmeter has installed, where that can be told.
-	ours() certfile.List
+	ours() files.Certs
 }
 
 // A Store is the system's trust store together with the certificate files that
@@ -69,7 +68,7 @@ type moments struct {
 
 type rootPool struct {
 	source asuser.Info
-	list   certfile.List
+	list   files.Certs
 	pool   *x509.CertPool
 }
 
@@ -119,12 +118,12 @@ func fingerprint(der []byte) string {
 	return hex.EncodeToString(sum[:])
 }
 
-func (s *Store) ownFile() string    { return filepath.Join(s.certs, certfile.Own) }
-func (s *Store) bundleFile() string { return filepath.Join(s.certs, certfile.Bundle) }
+func (s *Store) ownFile() string    { return filepath.Join(s.certs, files.CAFile) }
+func (s *Store) bundleFile() string { return filepath.Join(s.certs, files.BundleFile) }
 
 // Published returns the CAs of the last Install. Any user may call it.
 func (s *Store) Published() ([]*x509.Certificate, error) {
-	list, err := certfile.Read(s.ownFile())
+	list, err := files.ReadCerts(s.ownFile())
 	if err != nil && !errors.Is(err, fs.ErrNotExist) {
 		return nil, err
 	}
@@ -145,7 +144,7 @@ func (s *Store) Published() ([]*x509.Certificate, error) {
 func (s *Store) Install(ctx context.Context, cas []*x509.Certificate) error {
 	s.change.Lock()
 	defer s.change.Unlock()
-	var want, missing certfile.List
+	var want, missing files.Certs
 	for _, ca := range cas {
 		want = append(want, ca.Raw)
 		if !s.sys.holds(ctx, ca.Raw) {
@@ -155,7 +154,7 @@ func (s *Store) Install(ctx context.Context, cas []*x509.Certificate) error {
 	if err := errors.Join(os.MkdirAll(s.certs, 0o755), os.Chmod(s.certs, 0o755)); err != nil {
 		return fmt.Errorf("publish the CA: %w", err)
 	}
-	had, _ := certfile.Read(s.ownFile()) // unreadable counts as empty
+	had, _ := files.ReadCerts(s.ownFile()) // unreadable counts as empty
 	// What is not in place loses its moment first, in case of a crash halfway.
 	if err := s.note(had, want.Without(missing)); err != nil {
 		return err
@@ -188,7 +187,7 @@ func (s *Store) Refresh(ctx context.Context) error {
 }
 
 func (s *Store) refresh(ctx context.Context) error {
-	own, err := certfile.Read(s.ownFile())
+	own, err := files.ReadCerts(s.ownFile())
 	if err != nil {
 		return fmt.Errorf("read the published CA: %w", err)
 	}
@@ -198,7 +197,7 @@ func (s *Store) refresh(ctx context.Context) error {
 			return fmt.Errorf("publish the CA: %w", err)
 		}
 	}
-	var installed certfile.List
+	var installed files.Certs
 	for _, der := range own {
 		if s.sys.holds(ctx, der) {
 			installed = append(installed, der)
@@ -208,12 +207,12 @@ func (s *Store) refresh(ctx context.Context) error {
 }
 
 // note records which CAs are in place now. Those that are new get this moment.
-func (s *Store) note(published, installed certfile.List) error {
+func (s *Store) note(published, installed files.Certs) error {
 	old := s.saved()
 	// Start times are rounded down, so the moment is the start of the next tick.
 	next := attribution.Now().Truncate(attribution.Tick) + attribution.Tick
 	var wait time.Duration
-	carry := func(list certfile.List, known map[string]time.Duration) map[string]time.Duration {
+	carry := func(list files.Certs, known map[string]time.Duration) map[string]time.Duration {
 		since := map[string]time.Duration{}
 		for _, der := range list {
 			id := fingerprint(der)
@@ -234,7 +233,7 @@ func (s *Store) note(published, installed certfile.List) error {
 	}
 	data, err := json.Marshal(m)
 	if err == nil {
-		err = errors.Join(os.MkdirAll(filepath.Dir(s.state), 0o700), atomicfile.Write(s.state, data, 0o600))
+		err = errors.Join(os.MkdirAll(filepath.Dir(s.state), 0o700), files.WriteAtomic(s.state, data, 0o600))
 	}
 	if err != nil {
 		return fmt.Errorf("remember when the CA was installed: %w", err)
@@ -261,7 +260,7 @@ func (s *Store) loadRoots(ctx context.Context) *rootPool {
 	if err != nil && last != nil {
 		return last
 	}
-	own, _ := certfile.Read(s.ownFile()) // there may be none yet
+	own, _ := files.ReadCerts(s.ownFile()) // there may be none yet
 	r := &rootPool{source: source, list: list.Without(own), pool: x509.NewCertPool()}
 	r.pool.AppendCertsFromPEM(r.list.PEM()) // unlike AddCert, it keeps no parsed form
 	if err == nil {
@@ -276,7 +275,7 @@ func (s *Store) loadRoots(ctx context.Context) *rootPool {
 func (s *Store) Remove(ctx context.Context) error {
 	s.change.Lock()
 	defer s.change.Unlock()
-	own, _ := certfile.Read(s.ownFile()) // the system's store may know of them even so
+	own, _ := files.ReadCerts(s.ownFile()) // the system's store may know of them even so
 	if all := own.With(s.sys.ours()); len(all) > 0 {
 		if err := s.sys.remove(ctx, all); err != nil {
 			return fmt.Errorf("%w: %w", ErrSystemStore, err)
@@ -285,7 +284,7 @@ func (s *Store) Remove(ctx context.Context) error {
 	s.moments.Store(&moments{})
 	err := removeFile(s.state)
 	for _, file := range []string{s.bundleFile(), s.ownFile()} {
-		if list, missing := certfile.Read(file); missing == nil {
+		if list, missing := files.ReadCerts(file); missing == nil {
 			err = errors.Join(err, list.Without(own).Write(file))
 		}
 	}
@@ -309,7 +308,7 @@ type Place struct {
 // Check reports on each place. Any user may call it, and it changes nothing.
 func (s *Store) Check(ctx context.Context) []Place {
 	const reinstall = "sudo hmeter trust"
-	own, err := certfile.Read(s.ownFile())
+	own, err := files.ReadCerts(s.ownFile())
 	if err != nil || len(own) == 0 {
 		return []Place{{Name: "CA certificate", Problem: "there is none in " + s.certs, Fix: "sudo hmeter up"}}
 	}
@@ -319,7 +318,7 @@ func (s *Store) Check(ctx context.Context) []Place {
 			store.Problem, store.Fix = "it does not hold the CA", reinstall
 		}
 	}
-	have, err := certfile.Read(s.bundleFile())
+	have, err := files.ReadCerts(s.bundleFile())
 	if err != nil || len(s.loadRoots(ctx).list.With(own).Without(have)) > 0 {
 		bundle.Problem, bundle.Fix = s.bundleFile()+" is missing or out of date", reinstall
 	}

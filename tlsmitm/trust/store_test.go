@@ -15,8 +15,8 @@ import (
 	"time"
 
 	"github.com/hmeter/hmeter/attribution"
-	"github.com/hmeter/hmeter/internal/asuser"
-	"github.com/hmeter/hmeter/internal/certfile"
+	"github.com/hmeter/hmeter/internal/base/asuser"
+	"github.com/hmeter/hmeter/internal/base/files"
 )
 
 type testCA struct {
@@ -55,7 +55,7 @@ func certs(cas ...testCA) (list []*x509.Certificate) {
 }
 
 func pemOf(cas ...testCA) string {
-	var list certfile.List
+	var list files.Certs
 	for _, ca := range cas {
 		list = append(list, ca.Raw)
 	}
@@ -170,7 +170,7 @@ func TestMomentsLastUntilReboot(t *testing.T) {
 	if two := install("a", first, second); two[0] != one[0] || two[1] <= one[0] {
 		t.Errorf("after a restart with a further CA: %v, before %v", two, one)
 	}
-	must(t, findLayout(root).remove(t.Context(), certfile.List{second.Raw}))
+	must(t, findLayout(root).remove(t.Context(), files.Certs{second.Raw}))
 	if three := install("b", first, second); three[0] != 0 || three[1] <= one[0] {
 		t.Errorf("after a reboot, with the second CA put back: %v", three)
 	}
@@ -205,7 +205,7 @@ func TestSystemStoreThatRefuses(t *testing.T) {
 			t.Errorf("moments: %+v", m)
 		}
 	}
-	if get(bare+"/ca/"+certfile.Bundle) != "" {
+	if get(bare+"/ca/"+files.BundleFile) != "" {
 		t.Error("a full bundle was made without public roots")
 	}
 }

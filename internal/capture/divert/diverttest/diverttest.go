@@ -1,0 +1,103 @@
+// Package diverttest holds what the tests of the packet backends share.
+package diverttest
+
+import (
+	"errors"
+	"fmt"
+	"net"
+	"net/netip"
+	"os"
+	"testing"
+	"time"
+
+	"golang.org/x/net/icmp"
+	"golang.org/x/net/ipv4"
+	"golang.org/x/net/ipv6"
+
+	"github.com/hmeter/hmeter/internal/base/reexec"
+	"github.com/hmeter/hmeter/internal/lab"
+)
+
+const patience = 45 * time.Second
+
+// Main is a TestMain that lets the test binary be its own watchdog.
+func Main(m *testing.M) {
+	if len(os.Args) < 2 || os.Args[1] != reexec.Arg {
+		os.Exit(m.Run())
+	}
+	if err := reexec.Run(os.Args[2:]); err != nil {
+		fmt.Fprintln(os.Stderr, err)
+		os.Exit(1)
+	}
+}
+
+// EchoUDP sends a datagram to a new server at dst, on the lab's internet, and back.
+func EchoUDP(dst netip.AddrPort) error {
+	var server *net.UDPConn
+	if err := lab.OnInternet(func() (err error) {
+		server, err = net.ListenUDP("udp", net.UDPAddrFromAddrPort(dst))
+		return err
+	}); err != nil {
+		return err
+	}
+	defer server.Close()
+	go func() {
+		buf := make([]byte, 100)
+		if n, from, err := server.ReadFrom(buf); err == nil {
+			_, _ = server.WriteTo(buf[:n], from) // the client reports a loss
+		}
+	}()
+	client, err := net.Dial("udp", dst.String())
+	if err != nil {
+		return err
+	}
+	defer client.Close()
+	const text = "there and back"
+	_, errWrite := client.Write([]byte(text))
+	errDeadline := client.SetDeadline(time.Now().Add(patience))
+	buf := make([]byte, 100)
+	n, err := client.Read(buf)
+	if err = errors.Join(errWrite, errDeadline, err); err == nil && string(buf[:n]) != text {
+		err = fmt.Errorf("UDP to %s came back as %q", dst, buf[:n])
+	}
+	return err
+}
+
+// Ping waits for one echo from addr.
+func Ping(addr netip.Addr) error {
+	network, request, reply := "ip6:58", icmp.Type(ipv6.ICMPTypeEchoRequest), byte(ipv6.ICMPTypeEchoReply)
+	if addr.Is4() {
+		network, request, reply = "ip4:1", ipv4.ICMPTypeEcho, byte(ipv4.ICMPTypeEchoReply)
+	}
+	conn, err := net.ListenIP(network, nil)
+	if err != nil {
+		return err
+	}
+	defer conn.Close()
+	buf, err := (&icmp.Message{Type: request, Body: &icmp.Echo{ID: 1, Seq: 1}}).Marshal(nil)
+	if err != nil {
+		return err
+	}
+	_, err = conn.WriteTo(buf, &net.IPAddr{IP: addr.AsSlice()})
+	err = errors.Join(err, conn.SetDeadline(time.Now().Add(patience)))
+	for buf = make([]byte, 1500); err == nil; {
+		var from *net.IPAddr
+		if _, from, err = conn.ReadFromIP(buf); err == nil && buf[0] == reply && from.IP.Equal(addr.AsSlice()) {
+			return nil
+		}
+	}
+	return fmt.Errorf("ping %s: %w", addr, err)
+}
+
+// VPN is a script that does what wg-quick does, with a veth pair for the tunnel.
+// Then it closes the old way to a port, so that what misses the tunnel fails.
+func VPN(port uint16) string {
+	return fmt.Sprintf(`ip link add wg0 type veth peer name wg0 netns provider
+	for end in "2 ip" "1 ip -n provider"; do set -- $end; n=$1; shift
+		"$@" addr add 203.0.113.$n/28 dev wg0; "$@" addr add 2001:db8:9::$n/64 dev wg0 nodad; "$@" link set wg0 up
+	done
+	ip route add default via 203.0.113.1 table 51820; ip -6 route add default via 2001:db8:9::1 table 51820
+	for f in -4 -6; do ip $f rule add not fwmark 51820 table 51820; ip $f rule add table main suppress_prefixlength 0; done
+	echo 1 >/proc/sys/net/ipv4/conf/all/src_valid_mark
+	ip netns exec provider nft 'table inet wall { chain in { type filter hook input priority 0; iifname eth0 tcp dport %d reject; }; }'`, port)
+}

@@ -1,0 +1,196 @@
+// Package child runs a command under `hmeter run`.
+package child
+
+import (
+	"context"
+	"crypto/rand"
+	"errors"
+	"fmt"
+	"io"
+	"os"
+	"os/exec"
+	"strings"
+	"sync"
+	"time"
+
+	"github.com/hmeter/hmeter/internal/base/paths"
+	"github.com/hmeter/hmeter/internal/base/safetext"
+	"github.com/hmeter/hmeter/internal/base/tty"
+	"github.com/hmeter/hmeter/internal/cli/report"
+	"github.com/hmeter/hmeter/internal/cli/trustenv"
+	"github.com/hmeter/hmeter/internal/daemon"
+	"github.com/hmeter/hmeter/internal/data/control"
+	"github.com/hmeter/hmeter/internal/money"
+	"github.com/hmeter/hmeter/store"
+)
+
+// patience is how long the daemon may keep the user's command, or the prompt
+// after it, waiting.
+const patience = 5 * time.Second
+
+// Terms are what a command may only run under.
+type Terms struct {
+	MaxCost money.USD             // 0 for no limit
+	Replay  control.ReplayRequest // with no ids for none
+}
+
+func (t Terms) bind() bool { return t.MaxCost > 0 || t.Replay.IDs != nil }
+
+func (t Terms) impose(ctx context.Context, p paths.Paths) (err error) {
+	if t.MaxCost > 0 {
+		_, err = control.Cap.Call(ctx, p.Socket(), t.MaxCost)
+	}
+	if err == nil && t.Replay.IDs != nil {
+		_, err = control.Replay.Call(ctx, p.Socket(), t.Replay)
+	}
+	return err
+}
+
+// Metered runs a command, says on stderr what it cost, and returns its exit code.
+// A fault of hmeter's keeps it from running only if it has terms.
+func Metered(ctx context.Context, p paths.Paths, req control.AttachRequest, terms Terms, argv []string, stderr io.Writer) (int, error) {
+	say := func(format string, args ...any) {
+		fmt.Fprintln(stderr, "hmeter:", safetext.Line(fmt.Sprintf(format, args...)))
+	}
+	cmd := exec.Command(argv[0], argv[1:]...)
+	if errors.Is(cmd.Err, exec.ErrDot) { // a shell would run it, as PATH says to
+		cmd.Err = nil
+	}
+	if cmd.Err != nil {
+		return 0, fmt.Errorf("cannot run %s: it is not on PATH", argv[0])
+	}
+	// This process is attached, so the command is from its first instruction.
+	started := time.Now()
+	req.PID, req.Run = os.Getpid(), strings.ToLower(rand.Text()[:12])
+	attachCtx, cancel := context.WithTimeout(ctx, patience)
+	_, errAttach := control.Attach.Call(attachCtx, p.Socket(), req)
+	cancel()
+	if errAttach != nil && terms.bind() {
+		return 0, fmt.Errorf("%s was not run, since its calls could not be held back: %w", argv[0], errAttach)
+	}
+	if err := terms.impose(ctx, p); err != nil {
+		return 0, err
+	}
+	if errAttach != nil {
+		say("running %s, but it may not be metered: %v", argv[0], errAttach)
+	}
+	env, notes, err := trustenv.Environ(p, os.Environ())
+	if err != nil {
+		if env = os.Environ(); errAttach == nil {
+			notes = append(notes, err.Error())
+		}
+	}
+	for _, note := range notes {
+		say("%s", note)
+	}
+	// The variables outlast a restart of the daemon.
+	cmd.Env = append(env, daemon.RunVar+"="+req.Run)
+	if req.Project != "" {
+		cmd.Env = append(cmd.Env, "HMETER_PROJECT="+req.Project)
+	}
+	var watching sync.WaitGroup
+	watchCtx, stopWatching := context.WithCancel(ctx)
+	interrupted := false
+	if errAttach == nil {
+		watching.Go(func() { interrupted = stayAttached(watchCtx, p, req, terms, say) })
+	}
+	status, err := run(cmd)
+	stopWatching()
+	watching.Wait()
+	if err != nil {
+		return 0, fmt.Errorf("cannot run %s: %w", argv[0], err)
+	}
+	if terms.Replay.IDs != nil {
+		sayReplayed(ctx, p, terms.Replay.Forward, say)
+	}
+	if interrupted {
+		say("capture was down for a part of this run, so calls may be missing from its cost")
+	}
+	if errAttach == nil {
+		if line, err := cost(ctx, p, req.Run, started); err != nil {
+			say("its cost is not known yet: %v", err)
+		} else {
+			say("%s", strings.Join(append([]string{line}, caveats(ctx, p, terms.MaxCost)...), "; "))
+		}
+	}
+	return exitCode(status), nil
+}
+
+// stayAttached attaches the run to each daemon that follows the present one,
+// until ctx ends. It reports whether one went down.
+func stayAttached(ctx context.Context, p paths.Paths, req control.AttachRequest, terms Terms, say func(string, ...any)) (interrupted bool) {
+	for {
+		_, _ = control.AwaitDown.Call(ctx, p.Socket(), control.None{}) // an error is its death
+		if ctx.Err() != nil {
+			return interrupted
+		}
+		if interrupted = true; terms.bind() {
+			say("capture went down; until it is up again, calls reach the providers unchecked")
+		}
+		for attached := false; !attached; {
+			select {
+			case <-ctx.Done():
+				return true
+			case <-time.After(100 * time.Millisecond):
+			}
+			_, err := control.Attach.Call(ctx, p.Socket(), req)
+			attached = err == nil && terms.impose(ctx, p) == nil
+		}
+	}
+}
+
+func sayReplayed(ctx context.Context, p paths.Paths, forward bool, say func(string, ...any)) {
+	ctx, cancel := context.WithTimeout(ctx, patience)
+	defer cancel()
+	tally, err := control.ReplayTally.Call(ctx, p.Socket(), control.None{})
+	if err != nil {
+		say("the replay ended early, so calls may have reached the providers: %v", err)
+		return
+	}
+	say("answered %s from recordings", tty.Count(tally.Answered, "call"))
+	if tally.Missed > 0 && forward {
+		say("forwarded %s without a recording", tty.Count(tally.Missed, "call"))
+	} else if tally.Missed > 0 {
+		say("failed %s without a recording; record with `hmeter run --record`, or add --forward", tty.Count(tally.Missed, "call"))
+	}
+	if tally.Refused > 0 {
+		say("refused %s that it could not answer on: %s; %s, or add --forward", tty.Count(tally.Refused, "connection"), tally.Why, tally.Fix)
+	}
+}
+
+// caveats says what a run's cost leaves out, and how it stood to its cap, if it has one.
+func caveats(ctx context.Context, p paths.Paths, limit money.USD) (notes []string) {
+	ctx, cancel := context.WithTimeout(ctx, patience)
+	defer cancel()
+	tally, err := control.Tally.Call(ctx, p.Socket(), control.None{})
+	if err != nil { // as from a daemon that has only just come up
+		return []string{"`hmeter gaps` shows whether anything went unmetered"}
+	}
+	var uncovered []string
+	if tally.Unknown > 0 {
+		uncovered = append(uncovered, tty.Count(tally.Unknown, "call")+" of unknown cost")
+	}
+	if tally.Gaps > 0 {
+		notes = append(notes, tty.Count(tally.Gaps, "connection")+" not metered; see `hmeter gaps`")
+		uncovered = append(uncovered, "what was not metered")
+	}
+	if limit > 0 && len(uncovered) > 0 {
+		notes = append(notes, "--max-cost did not cover "+strings.Join(uncovered, " or "))
+	}
+	if tally.CapReached {
+		notes = append(notes, fmt.Sprintf("its --max-cost of %s was reached", limit))
+	}
+	if tally.Blocked > 0 {
+		notes = append(notes, "hmeter blocked "+tty.Count(tally.Blocked, "call"))
+	}
+	return notes
+}
+
+func cost(ctx context.Context, p paths.Paths, run string, started time.Time) (string, error) {
+	ctx, cancel := context.WithTimeout(ctx, patience)
+	defer cancel()
+	if _, err := control.Flush.Call(ctx, p.Socket(), control.FlushRequest{Run: run}); err != nil {
+		return "", err
+	}
+	return report.RunLine(ctx, store.NewReader(p.DB()), run, started)
+}

@@ -1,0 +1,110 @@
+package dashboard
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"time"
+
+	"github.com/hmeter/hmeter/internal/cli/report"
+	"github.com/hmeter/hmeter/internal/query"
+	"github.com/hmeter/hmeter/store"
+)
+
+var errLocalOnly = absent{errors.New("a team's database has no quotas, budgets or gaps; run `hmeter dashboard` without --from on the machine")}
+
+// state is what the page asks for every few seconds.
+type state struct {
+	Now  time.Time `json:"now"`
+	Team string    `json:"team"` // the database, without its password; empty for this machine's
+	// Version changes when records or gaps do. A team's database has none.
+	Version   string `json:"version"`
+	Capturing bool   `json:"capturing"`
+	InFlight  int    `json:"in_flight"`
+}
+
+func (s *snapshot) state(ctx context.Context, req *request) (*state, error) {
+	if s.local == nil {
+		return &state{Now: req.now, Team: s.opts.Team.String()}, nil
+	}
+	info, err := s.local.Info(ctx)
+	if err != nil {
+		return nil, err
+	}
+	blind, err := report.FindBlind(ctx, s.local, query.Filter{}, req.now)
+	if err != nil {
+		return nil, err
+	}
+	flights, err := s.inFlight(ctx, &request{now: req.now, limit: maxLimit})
+	var progress int64
+	for _, rec := range flights {
+		progress += 1 + rec.Output
+	}
+	return &state{
+		Now: req.now, Capturing: blind.On, InFlight: len(flights),
+		Version: fmt.Sprintf("%d.%d.%d.%d.%t", info.LastSeq, info.First.Unix(), blind.Gaps, progress, blind.On),
+	}, err
+}
+
+type quotas struct {
+	Quotas []quota `json:"quotas"`
+}
+
+type quota struct {
+	store.PlanQuota
+	// Expired says that the window has been reset since, so its use now is unknown.
+	Expired bool `json:"expired"`
+}
+
+func (s *snapshot) quotas(ctx context.Context, req *request) (*quotas, error) {
+	if s.local == nil {
+		return nil, errLocalOnly
+	}
+	all, err := s.local.Quotas(ctx)
+	v := &quotas{[]quota{}}
+	for _, q := range all {
+		if q.Time = q.Time.In(req.zone()); !q.Resets.IsZero() {
+			q.Resets = q.Resets.In(req.zone())
+		}
+		v.Quotas = append(v.Quotas, quota{q, !q.Resets.IsZero() && !q.Resets.After(req.now)})
+	}
+	return v, err
+}
+
+// gaps are the connections that were not metered, by program and cause.
+type gaps struct {
+	Label       string     `json:"label"`
+	Gaps        []gap      `json:"gaps"`
+	Others      int        `json:"others"` // the causes past the limit
+	Connections int64      `json:"connections"`
+	Off         int64      `json:"capture_off_seconds"`
+	Began       *time.Time `json:"capture_began"`
+}
+
+type gap struct {
+	store.Gap          // the latest, with the connections of all
+	PIDs      []string `json:"pids"`
+	Hosts     []string `json:"hosts"`
+	Projects  []string `json:"projects"`
+}
+
+func (s *snapshot) gaps(ctx context.Context, req *request) (*gaps, error) {
+	if s.local == nil {
+		return nil, errLocalOnly
+	}
+	all, err := s.local.Gaps(ctx, req.Filter)
+	if err != nil {
+		return nil, err
+	}
+	c, err := s.local.Coverage(ctx, req.Period, req.now)
+	v := &gaps{Label: req.label(), Gaps: []gap{}, Off: int64(c.Off / time.Second), Began: req.clock(c.Began)}
+	for _, g := range report.GroupGaps(all) {
+		if v.Connections += g.Connections; len(v.Gaps) == req.limit {
+			v.Others++
+			continue
+		}
+		g.First, g.Last = g.First.In(req.zone()), g.Last.In(req.zone())
+		v.Gaps = append(v.Gaps, gap{g.Gap, append([]string{}, g.PIDs...), append([]string{}, g.Hosts...), append([]string{}, g.Projects...)})
+	}
+	return v, err
+}

@@ -1,0 +1,134 @@
+package dashboard
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"maps"
+	"net/http"
+	"net/url"
+	"slices"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/hmeter/hmeter/internal/cli/report"
+	"github.com/hmeter/hmeter/internal/period"
+	"github.com/hmeter/hmeter/internal/query"
+)
+
+const (
+	defaultPeriod = "this-month"
+	defaultLimit  = 50
+	maxLimit      = 1000
+	maxYears      = 100
+)
+
+// A request is the checked parameters of any route.
+type request struct {
+	query.Filter
+	now    time.Time // in the zone that was asked for
+	by     query.Dim
+	metric metric // empty leaves the choice to the data
+	limit  int
+	only   string // of calls: "errors", "unknown" or empty
+	before string // of calls: an id
+	id     string // from the path
+}
+
+var errNoMachines = errors.New("only a team's database knows machines; run `hmeter dashboard --from POSTGRES_URL`")
+
+func (s *Server) parse(r *http.Request) (*request, error) {
+	req := &request{Filter: query.Filter{Where: map[query.Dim][]string{}}, limit: defaultLimit, id: r.PathValue("id")}
+	params, err := url.ParseQuery(r.URL.RawQuery)
+	if err == nil {
+		err = req.read(params, s.now())
+	}
+	if err == nil && s.local != nil && (req.by == query.Machine || req.Where[query.Machine] != nil) {
+		err = errNoMachines
+	}
+	if err != nil {
+		return nil, badRequest{err}
+	}
+	return req, nil
+}
+
+func (req *request) read(params url.Values, now time.Time) error {
+	zone, err := period.Zone(params.Get("tz"))
+	if err != nil {
+		return err
+	}
+	req.now = now.In(zone)
+	if req.Period, err = period.Parse(cmp.Or(params.Get("period"), defaultPeriod), req.now); err != nil {
+		return err
+	}
+	for _, t := range []time.Time{req.Since, req.Until} {
+		if !t.IsZero() && t.Sub(now).Abs() > maxYears*366*day {
+			return fmt.Errorf("a period must lie within %d years of now; leave an end open, as in 2026-11.., or use all", maxYears)
+		}
+	}
+	for _, key := range slices.Sorted(maps.Keys(params)) {
+		if err := req.set(key, params[key]); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// set refuses a key that it does not know: a misspelt filter would otherwise
+// give the sum of everything.
+func (req *request) set(key string, values []string) (err error) {
+	names := make([]string, query.Hour)
+	for d := range query.Hour {
+		names[d] = d.String()
+	}
+	switch value := values[0]; key {
+	case "period", "tz":
+	case "by":
+		req.by, err = choose[query.Dim](key, value, names)
+	case "metric":
+		_, err = choose[int](key, value, metrics)
+		req.metric = metric(value)
+	case "only":
+		_, err = choose[int](key, value, []string{"errors", "unknown"})
+		req.only = value
+	case "before":
+		req.before = value
+	case "limit":
+		if req.limit, err = strconv.Atoi(value); err != nil || req.limit < 1 || req.limit > maxLimit {
+			err = fmt.Errorf("limit cannot be %.40q; use a number from 1 to %d", value, maxLimit)
+		}
+	default:
+		var d query.Dim
+		d, err = choose[query.Dim]("a parameter", key, append(names, "period", "tz", "by", "metric", "limit", "only", "before"))
+		req.Where[d] = values
+	}
+	return err
+}
+
+// choose returns the place of a value among those allowed.
+func choose[T ~int](what, value string, allowed []string) (T, error) {
+	i := slices.Index(allowed, value)
+	if i < 0 {
+		return 0, fmt.Errorf("%s cannot be %.40q; use one of %s", what, value, strings.Join(allowed, ", "))
+	}
+	return T(i), nil
+}
+
+func (req *request) zone() *time.Location { return req.now.Location() }
+
+func (req *request) label() string { return report.Describe(req.Period, req.zone()) }
+
+// query returns a query of the request's names in any period.
+func (req *request) query(p period.Period, by ...query.Dim) query.Query {
+	return query.Query{Filter: query.Filter{Period: p, Where: req.Where}, By: by, Zone: req.zone()}
+}
+
+// clock returns t in the request's zone, which is how the page learns what the
+// clock read there. The zero time is nil.
+func (req *request) clock(t time.Time) *time.Time {
+	if t.IsZero() {
+		return nil
+	}
+	return new(t.In(req.zone()))
+}

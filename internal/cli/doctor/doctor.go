@@ -1,0 +1,89 @@
+// Package doctor looks at everything that metering depends on. It changes
+// nothing, works with the daemon down, and quotes no secret.
+package doctor
+
+import (
+	"context"
+	"fmt"
+	"io"
+	"slices"
+	"strings"
+
+	"github.com/hmeter/hmeter/internal/base/paths"
+	"github.com/hmeter/hmeter/internal/base/safetext"
+	"github.com/hmeter/hmeter/internal/base/tty"
+	"github.com/hmeter/hmeter/internal/daemon"
+	"github.com/hmeter/hmeter/internal/data/control"
+)
+
+// A State is how one check came out.
+type State string
+
+// The states. Only Bad bears on the verdict.
+const (
+	OK   State = "ok"
+	Note State = "note"
+	Bad  State = "bad"
+)
+
+// A Check is one row.
+type Check struct {
+	Name   string `json:"name"`
+	State  State  `json:"state"`
+	Detail string `json:"detail"`
+	Fix    string `json:"fix,omitempty"` // a command to paste
+}
+
+// A Report is the JSON form of `hmeter doctor`.
+type Report struct {
+	Verdict control.Verdict `json:"verdict"`
+	Checks  []Check         `json:"checks"`
+	Unseen  []string        `json:"unseen"`
+}
+
+// unseen is the traffic that leaves neither a record nor a gap.
+var unseen = []string{
+	"containers with their own network", "QUIC", "clients behind a proxy",
+	"clients with a private resolver (without --all-https)", "device-bound sockets (a gap where noticed)",
+}
+
+// Examine runs every check.
+func Examine(ctx context.Context, p paths.Paths) (*Report, error) {
+	status, err := daemon.Status(ctx, p)
+	if err != nil {
+		return nil, err
+	}
+	cfg, configCheck := checkConfig(p)
+	r := &Report{Verdict: status.Verdict, Unseen: unseen, Checks: slices.Concat(
+		checkSystem(), []Check{configCheck}, checkDaemon(status), []Check{checkService(p)},
+		checkTrust(ctx, p), []Check{checkShell(p), checkDatabase(ctx, p, status), checkDisk(p), checkPrices(p, cfg), checkGaps(status)},
+		checkSinks(status), checkConflicts(status),
+	)}
+	if r.Verdict == control.Healthy && r.Failed() {
+		r.Verdict = control.Inconsistent
+	}
+	return r, nil
+}
+
+// Failed reports whether any row is bad.
+func (r *Report) Failed() bool {
+	return slices.ContainsFunc(r.Checks, func(c Check) bool { return c.State == Bad })
+}
+
+// Write writes the report for people.
+func (r *Report) Write(w io.Writer) {
+	screen := tty.Of(w)
+	width := 0
+	for _, c := range r.Checks {
+		width = max(width, tty.Width(c.Name))
+	}
+	styles := map[State]tty.Style{OK: tty.Green, Note: tty.Yellow, Bad: tty.Red}
+	for _, c := range r.Checks {
+		row := screen.Wrap(fmt.Sprintf("%-5s %-*s  ", c.State, width, c.Name), safetext.Line(c.Detail))
+		fmt.Fprintln(w, screen.Paint(styles[c.State], string(c.State))+strings.TrimSuffix(row[len(c.State):], "\n"))
+		if c.Fix != "" { // never wrapped, so that it can be pasted
+			fmt.Fprintf(w, "%*s%s\n", width+8, "", screen.Paint(tty.Bold, safetext.Line(c.Fix)))
+		}
+	}
+	fmt.Fprintf(w, "\n%s\n\nVerdict: %s\n", strings.TrimSuffix(screen.Wrap("", "Never seen: "+strings.Join(r.Unseen, "; ")+"."), "\n"), r.Verdict)
+}

@@ -1,0 +1,177 @@
+package live
+
+import (
+	"cmp"
+	"fmt"
+	"slices"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/hmeter/hmeter/internal/base/tty"
+	"github.com/hmeter/hmeter/internal/cli/report"
+	"github.com/hmeter/hmeter/internal/money"
+	"github.com/hmeter/hmeter/store"
+)
+
+// A section is one of the board's tables.
+type section struct {
+	columns []tty.Column
+	rows    int
+	cells   func(i int) []string
+}
+
+// draw returns the board's lines, in at most height of them unless that is zero.
+func (b *board) draw(s tty.Screen, height int) []string {
+	clock := b.now.Format(time.TimeOnly)
+	lines, used := []string{s.Paint(tty.Bold, "hmeter") + "  " + clock}, len("hmeter  "+clock)
+	// add continues the last line if there is room, and else begins one.
+	add := func(gap, painted string, width int) {
+		if used > 0 && (s.Width == 0 || used+len(gap)+width <= s.Width) {
+			lines[len(lines)-1] += gap + painted
+			used += len(gap) + width
+		} else {
+			lines, used = append(lines, painted), width
+		}
+	}
+	state := func(gap string, style tty.Style, text string) { add(gap, s.Paint(style, text), len(text)) }
+	if b.capturing {
+		state("  ", tty.Green, "capturing")
+	} else {
+		state("  ", tty.Red, "capture is off")
+		state("; ", tty.Plain, "start it with `sudo hmeter up`")
+	}
+	if b.gaps > 0 {
+		state("  ", tty.Yellow, tty.Count(b.gaps, "gap")+" this hour")
+	}
+	used = 0
+	for _, figure := range [][2]string{
+		{"per hour", report.Brief(b.all.pace())}, {"last hour", report.Brief(&b.all.hour)}, {"today", report.Brief(&b.today)},
+	} {
+		add("   ", s.Paint(tty.Faint, figure[0])+" "+s.Paint(tty.Bold, figure[1]), len(figure[0])+1+len(figure[1]))
+	}
+	if len(b.projects) == 0 {
+		empty := s.Wrap("", "No model calls in the last hour. They appear here as they begin.")
+		return append(append(lines, ""), strings.Split(strings.TrimSuffix(empty, "\n"), "\n")...)
+	}
+	// What changes most comes last, so that the rest keeps still.
+	sections := []section{spenderSection(b.projects, false), spenderSection(b.processes, true), b.flightSection(), b.recentSection()}
+	for i, shown := range share(sections, height-len(lines), height == 0) {
+		sec := sections[i]
+		if shown < 0 {
+			continue
+		}
+		var rows []tty.Row
+		for n := range min(shown, sec.rows) {
+			rows = append(rows, tty.Row{Cells: sec.cells(n)})
+		}
+		if sec.rows == 0 {
+			rows = append(rows, tty.Row{Cells: []string{"none"}, Style: tty.Faint})
+		} else if shown < sec.rows && shown > 1 && i < len(sections)-1 {
+			rows[shown-1] = tty.Row{Cells: []string{fmt.Sprintf("%d more", sec.rows-shown+1)}, Style: tty.Faint}
+		}
+		var text strings.Builder
+		_ = (&tty.Table{Columns: sec.columns, Rows: slices.Values(rows)}).Write(&text, s) // a Builder takes all
+		lines = append(append(lines, ""), strings.Split(strings.TrimSuffix(text.String(), "\n"), "\n")...)
+	}
+	return lines
+}
+
+// share deals lines to the sections in turn, and returns the rows that each
+// gets; -1 if it gets no room at all.
+func share(sections []section, lines int, unlimited bool) []int {
+	const frame = 2 // a blank line and the titles
+	shown := slices.Repeat([]int{-1}, len(sections))
+	deal := func(i int) bool {
+		need := 1
+		if shown[i] < 0 {
+			need += frame
+		}
+		if shown[i] >= max(sections[i].rows, 1) || !unlimited && lines < need {
+			return false
+		}
+		shown[i], lines = max(shown[i], 0)+1, lines-need
+		return true
+	}
+	for dealt := true; dealt; {
+		dealt = false
+		for i := range sections {
+			dealt = deal(i) || dealt
+		}
+	}
+	return shown
+}
+
+func (b *board) flightSection() section {
+	return section{
+		columns: []tty.Column{
+			{Title: "IN FLIGHT", Name: true}, {Title: "PROGRAM", Name: true, Drop: 2}, {Title: "PID", Right: true, Drop: 4}, {Title: "MODEL", Name: true},
+			{Title: "IN", Right: true, Drop: 3}, {Title: "OUT", Right: true, Drop: 1}, {Title: "TIME", Right: true}, {Title: "SO FAR", Point: true},
+		},
+		rows: len(b.flights),
+		cells: func(i int) []string {
+			r := &b.flights[i]
+			in, out := counts(r)
+			return []string{name(r.Project), r.Program, strconv.Itoa(r.PID), subject(r), in, out, tty.Duration(b.now.Sub(r.Time)), cost(r)}
+		},
+	}
+}
+
+func spenderSection(spenders []*spender, processes bool) section {
+	columns := []tty.Column{{Title: "PROJECT", Name: true}}
+	if processes {
+		columns = []tty.Column{{Title: "PROCESS", Name: true}, {Title: "PID", Right: true}, {Title: "PROJECT", Name: true, Drop: 1}}
+	}
+	var peak money.USD
+	for _, s := range spenders {
+		peak = max(peak, slices.Max(s.history[:]))
+	}
+	return section{
+		columns: append(columns, tty.Column{Title: "CALLS", Right: true, Drop: 3},
+			tty.Column{Title: "PER HOUR", Right: true}, tty.Column{Title: "LAST HOUR", Right: true}, tty.Column{Title: "BY 5 MINUTES", Drop: 2}),
+		rows: len(spenders),
+		cells: func(i int) []string {
+			s := spenders[i]
+			cells := []string{name(s.project)}
+			if processes {
+				cells = []string{name(s.program), strconv.Itoa(s.pid), name(s.project)}
+			}
+			pace := "-"
+			if s.lately.Requests > 0 {
+				pace = report.Brief(s.pace())
+			}
+			return append(cells, tty.Number(s.hour.Requests), pace, report.Brief(&s.hour), sparkline(s.history[:], peak))
+		},
+	}
+}
+
+func (b *board) recentSection() section {
+	return section{
+		columns: []tty.Column{
+			{Title: "ENDED"}, {Title: "PROJECT", Name: true}, {Title: "MODEL", Name: true}, {Title: "IN", Right: true, Drop: 3},
+			{Title: "OUT", Right: true, Drop: 2}, {Title: "TIME", Right: true, Drop: 4}, {Title: "COST", Point: true}, {Drop: 1},
+		},
+		rows:  len(b.recent),
+		cells: func(i int) []string { return endedCells(&b.recent[i], b.now.Location()) },
+	}
+}
+
+func endedCells(r *store.Record, zone *time.Location) []string {
+	in, out := counts(r)
+	took := time.Duration(r.DurationMS) * time.Millisecond
+	note, _ := remark(r)
+	return []string{r.Time.Add(took).In(zone).Format(time.TimeOnly), name(r.Project), subject(r), in, out, tty.Duration(took), cost(r), tty.Shorten(note, 48)}
+}
+
+func name(s string) string { return cmp.Or(s, "(none)") }
+
+func sparkline(values []money.USD, peak money.USD) string {
+	levels := []rune("·▁▂▃▄▅▆▇█")
+	line := make([]rune, len(values))
+	for i, v := range values {
+		if line[i] = levels[0]; v > 0 {
+			line[i] = levels[1+int(7*float64(v)/float64(peak))]
+		}
+	}
+	return string(line)
+}

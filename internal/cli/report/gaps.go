@@ -1,0 +1,107 @@
+package report
+
+import (
+	"cmp"
+	"fmt"
+	"io"
+	"slices"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/hmeter/hmeter/internal/base/safetext"
+	"github.com/hmeter/hmeter/internal/base/tty"
+	"github.com/hmeter/hmeter/store"
+)
+
+// A GapGroup is the gaps of the runs of one program that have one fix.
+type GapGroup struct {
+	store.Gap             // the latest, with the connections of all
+	PIDs, Hosts, Projects []string
+}
+
+// GroupGaps groups gaps that come latest first, and keeps that order.
+func GroupGaps(gaps []store.Gap) []*GapGroup {
+	var groups []*GapGroup
+	byCause := map[[4]string]*GapGroup{}
+	seen := map[*[]string]map[string]bool{}
+	note := func(list *[]string, s string) {
+		if seen[list] == nil {
+			seen[list] = map[string]bool{"": true}
+		}
+		if !seen[list][s] {
+			seen[list][s], *list = true, append(*list, s)
+		}
+	}
+	for _, gap := range gaps {
+		anyRun := strings.ReplaceAll(gap.Fix, fmt.Sprint("--pid ", gap.PID), "--pid N")
+		cause := [4]string{gap.Exe, gap.Program, gap.Reason, anyRun}
+		g := byCause[cause]
+		if g == nil {
+			g = &GapGroup{Gap: gap}
+			groups, byCause[cause] = append(groups, g), g
+		} else {
+			g.Connections += gap.Connections
+			if gap.PID != g.PID {
+				g.Fix = anyRun
+			}
+		}
+		if gap.PID != 0 {
+			note(&g.PIDs, strconv.Itoa(gap.PID))
+		}
+		note(&g.Hosts, gap.Host)
+		note(&g.Projects, gap.Project)
+	}
+	return groups
+}
+
+func few(names []string) string {
+	const most = 4
+	if len(names) > most {
+		names = append(slices.Clone(names[:most]), fmt.Sprintf("%d more", len(names)-most))
+	}
+	return strings.Join(names, ", ")
+}
+
+// WriteGaps writes gaps, which come latest first, by process with the reason
+// and the fix. Runs of one program with the same fix are shown as one.
+func WriteGaps(w io.Writer, s tty.Screen, gaps []store.Gap, c store.Coverage, now time.Time) error {
+	var b strings.Builder
+	switch {
+	case len(gaps) == 0 && c.Began.IsZero():
+		b.WriteString("No gaps, but capture has not run yet; start it with `sudo hmeter up`.\n")
+	case len(gaps) == 0:
+		b.WriteString("No gaps.\n")
+	}
+	for i, g := range GroupGaps(gaps) {
+		if i > 0 {
+			b.WriteString("\n")
+		}
+		about := g.Exe
+		if len(g.PIDs) > 0 {
+			about = strings.TrimSpace(verb(int64(len(g.PIDs)), "pid ", "pids ") + few(g.PIDs) + "  " + about)
+		}
+		fmt.Fprintf(&b, "%s  %s\n", s.Paint(tty.Bold, safetext.Line(cmp.Or(g.Program, "unknown process"))), s.Paint(tty.Faint, safetext.Line(about)))
+		missed := tty.Count(g.Connections, "connection")
+		if len(g.Hosts) > 0 {
+			missed += " to " + few(g.Hosts)
+		}
+		reason := g.Reason
+		if g.Detail != "" {
+			reason += ": " + g.Detail
+		}
+		for _, field := range [][2]string{
+			{"missed", fmt.Sprintf("%s, the last %s ago", missed, tty.Duration(now.Sub(g.Last)))},
+			{"project", few(g.Projects)}, {"reason", reason}, {"fix", g.Fix},
+		} {
+			if field[1] != "" {
+				b.WriteString(s.Wrap(fmt.Sprintf("  %-9s", field[0]), safetext.Line(field[1])) + "\n")
+			}
+		}
+	}
+	if c.Off >= time.Second {
+		fmt.Fprintf(&b, "\nCapture was off for %s, and nothing was seen then.\n", tty.Duration(c.Off))
+	}
+	_, err := io.WriteString(w, b.String())
+	return err
+}

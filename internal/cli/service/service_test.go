@@ -1,0 +1,65 @@
+package service
+
+import (
+	"encoding/xml"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"runtime"
+	"slices"
+	"strings"
+	"testing"
+
+	"github.com/hmeter/hmeter/internal/base/paths"
+	"github.com/hmeter/hmeter/internal/lab/labtest"
+)
+
+var odd = paths.Paths{Config: "/etc/a b/100%.toml", Data: `/srv/<$HOME> & "more"`}
+
+func TestSystemdAcceptsTheUnit(t *testing.T) {
+	if runtime.GOOS != "linux" {
+		labtest.Unsupported(t, "there is no systemd here")
+	}
+	for _, p := range []paths.Paths{paths.Default(), odd} {
+		file := filepath.Join(t.TempDir(), unit)
+		if err := os.WriteFile(file, []byte(systemd{}.define([]string{"/bin/true", p.Config, p.Data}, p)), 0o644); err != nil {
+			t.Fatal(err)
+		}
+		if out, err := exec.Command("systemd-analyze", "verify", file).CombinedOutput(); err != nil || strings.Contains(string(out), unit) {
+			t.Errorf("%v: %s", err, out)
+		}
+	}
+	if got, want := (systemd{}).word(odd.Config+odd.Data), `"/etc/a b/100%%.toml/srv/<$$HOME> & \"more\""`; got != want {
+		t.Errorf("got %s, want %s", got, want)
+	}
+}
+
+func TestLaunchdLifeCycle(t *testing.T) {
+	dir := t.TempDir()
+	s := Service{launchd{dir: dir, tool: dir + "/launchctl"}}
+	// As on a Mac, the first bootstrap comes too soon after the bootout.
+	const script = "#!/bin/sh\ncd \"$(dirname \"$0\")\"; echo \"$1\" >>log\n[ \"$1\" != bootstrap ] || [ \"$(grep -c bootstrap log)\" -gt 1 ]\n"
+	argv := []string{"/usr/local/bin/hmeter", odd.Config, odd.Data}
+	text := s.define(argv, odd)
+	if os.WriteFile(dir+"/launchctl", []byte(script), 0o755) != nil || os.WriteFile(s.file(), []byte(text), 0o644) != nil {
+		t.Fatal("cannot write the files")
+	}
+	var plist struct {
+		Arguments []string `xml:"dict>array>string"`
+	}
+	if err := xml.Unmarshal([]byte(text), &plist); err != nil || !slices.Equal(plist.Arguments, argv) {
+		t.Errorf("the plist runs %q: %v", plist.Arguments, err)
+	}
+	if s.Installed(odd) == "" || s.Installed(paths.Paths{Data: "/srv"}) != "" {
+		t.Error("the service is not told by its data folder")
+	}
+	if s.enable(t.Context()) != nil || s.restart(t.Context()) != nil {
+		t.Error("it did not start")
+	}
+	if was, err := s.Uninstall(t.Context(), odd); !was || err != nil || s.Installed(odd) != "" {
+		t.Errorf("uninstall: %v, %v", was, err)
+	}
+	if log, _ := os.ReadFile(dir + "/log"); string(log) != "enable\nbootout\nbootstrap\nbootstrap\nbootout\n" {
+		t.Errorf("launchctl was told:\n%s", log)
+	}
+}

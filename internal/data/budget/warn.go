@@ -1,0 +1,152 @@
+package budget
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"slices"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/hmeter/hmeter/internal/money"
+	"github.com/hmeter/hmeter/internal/period"
+	"github.com/hmeter/hmeter/internal/query"
+	"github.com/hmeter/hmeter/store"
+)
+
+// An Alert is a warning. Its JSON form is what a webhook gets.
+type Alert struct {
+	Kind    string `json:"kind"` // "budget", "unpriced" or "billing"
+	Text    string `json:"text"`
+	Project string `json:"project"`
+
+	Per     string     `json:"per,omitempty"`
+	Percent int        `json:"percent,omitempty"`
+	Spent   *money.USD `json:"spent_usd,omitempty"`
+	Limit   *money.USD `json:"limit_usd,omitempty"`
+}
+
+// What has been warned of is kept in the store, so that a restart repeats nothing.
+const (
+	warnedPrefix   = "warned/"
+	unpricedPrefix = warnedPrefix + "unpriced/"
+	switchPrefix   = warnedPrefix + "billing/"
+)
+
+// Warning returns the alert for the highest threshold that the budget has passed,
+// once for each threshold, window and limit. Otherwise it returns nil.
+func (s Standing) Warning(ctx context.Context, w *store.Writer) (*Alert, error) {
+	passed := 0
+	for _, threshold := range s.WarnAt {
+		if s.percent() >= threshold {
+			passed = max(passed, threshold)
+		}
+	}
+	if s.Block && s.Over { // nobody must be blocked without a word
+		passed = max(passed, 100)
+	}
+	if passed == 0 {
+		return nil, nil
+	}
+	key, occasion := warnedPrefix+s.key(), fmt.Sprint(s.Since.Unix(), " ", s.Limit.Decimal(), " ")
+	last, err := w.Setting(ctx, key)
+	if text, ok := strings.CutPrefix(last, occasion); ok || err != nil {
+		if warned, _ := strconv.Atoi(text); warned >= passed || err != nil {
+			return nil, err
+		}
+	}
+	if err := w.Set(key, occasion+strconv.Itoa(passed)); err != nil {
+		return nil, err
+	}
+	text := s.String()
+	if s.Block && s.Over {
+		text += "; further model calls are blocked"
+	}
+	return &Alert{Kind: "budget", Text: text, Project: s.Project, Per: string(s.Per), Percent: passed, Spent: &s.Spent, Limit: &s.Limit}, nil
+}
+
+// UnpricedWarning takes a call that has no price. It returns an alert if the budget
+// should have blocked on its cost, once in each window.
+func (b Budget) UnpricedWarning(ctx context.Context, w *store.Writer, r *store.Record) (*Alert, error) {
+	if !b.Block || !b.Covers(r.Project) || r.Billing == store.Plan && !b.WithPlan {
+		return nil, nil
+	}
+	window, err := b.window(r.Time)
+	if err != nil {
+		return nil, err
+	}
+	key, occasion := unpricedPrefix+b.key(), fmt.Sprint(window.Since.Unix())
+	if last, err := w.Setting(ctx, key); err != nil || last == occasion {
+		return nil, err
+	}
+	if err := w.Set(key, occasion); err != nil {
+		return nil, err
+	}
+	return Unpriced(r, b.String()), nil
+}
+
+// Unpriced returns the alert for a call that escapes the limit of that name.
+func Unpriced(r *store.Record, limit string) *Alert {
+	text := fmt.Sprintf("%s has no price, so its calls in %s do not count against %s; see `hmeter prices`", cmp.Or(r.Model, "a model"), r.Project, limit)
+	return &Alert{Kind: "unpriced", Text: text, Project: r.Project}
+}
+
+const (
+	// planMemory is how long a project counts as running on a plan.
+	planMemory = 30 * 24 * time.Hour
+	// switchQuiet keeps a project that uses both ways from warning at every turn.
+	switchQuiet = 24 * time.Hour
+)
+
+// SwitchWarning takes a call that was paid by use. It returns an alert if the
+// project has used that provider's plan since the last such alert.
+func SwitchWarning(ctx context.Context, w *store.Writer, r *store.Record) (*Alert, error) {
+	key := switchPrefix + r.Provider + "/" + r.Project
+	last, err := w.Setting(ctx, key)
+	warned := switchTime(last)
+	if err != nil || r.Time.Sub(warned) < switchQuiet {
+		return nil, err
+	}
+	f := query.Filter{
+		Period: period.Period{Since: r.Time.Add(-planMemory), Until: r.Time}.Within(period.Period{Since: warned}),
+		Where:  map[query.Dim][]string{query.Project: {r.Project}, query.Provider: {r.Provider}},
+	}
+	before, err := total(ctx, w.Reader, f)
+	if err != nil || before.OnPlan == 0 {
+		return nil, err
+	}
+	f.Where[query.Key] = []string{r.Key}
+	sameKey, err := total(ctx, w.Reader, f)
+	if err != nil {
+		return nil, err
+	}
+	// A token may have been renewed since, but only a plan has quotas.
+	cause := "by use; check for an inherited API key"
+	if len(r.Quotas) > 0 || r.Key != "" && sameKey.OnPlan > 0 {
+		cause = "for extra usage, beyond the plan's allowance"
+	}
+	text := fmt.Sprintf("%s ran on a plan at %s, and %s (pid %d) is now paying %s", r.Project, r.Provider, r.Program, r.PID, cause)
+	if err := w.Set(key, r.Time.UTC().Format(time.RFC3339Nano)+" "+text); err != nil {
+		return nil, err
+	}
+	return &Alert{Kind: "billing", Text: text, Project: r.Project}, nil
+}
+
+func switchTime(value string) time.Time {
+	when, _, _ := strings.Cut(value, " ")
+	t, _ := time.Parse(time.RFC3339Nano, when) // never, if there is none
+	return t
+}
+
+// RecentSwitches returns the texts of the last day's alerts from SwitchWarning.
+func RecentSwitches(ctx context.Context, r *store.Reader, now time.Time) (texts []string, err error) {
+	values, err := r.Settings(ctx, switchPrefix)
+	for _, value := range values {
+		if _, text, _ := strings.Cut(value, " "); now.Sub(switchTime(value)) < switchQuiet {
+			texts = append(texts, text)
+		}
+	}
+	slices.Sort(texts)
+	return texts, err
+}

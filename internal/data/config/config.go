@@ -1,0 +1,128 @@
+// Package config reads the optional config file. Each section has a file here.
+package config
+
+import (
+	"bytes"
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"strings"
+
+	"github.com/pelletier/go-toml/v2"
+
+	"github.com/hmeter/hmeter/internal/base/datadir"
+	"github.com/hmeter/hmeter/internal/base/files"
+	"github.com/hmeter/hmeter/internal/usage/price"
+)
+
+const (
+	maxSize  = 1 << 20
+	maxDepth = 32
+)
+
+// Config is the whole file. Its zero value is the default.
+type Config struct {
+	Hosts    []Host           `toml:"host"`
+	Projects []Project        `toml:"project"`
+	Routes   []Route          `toml:"route"`
+	Tap      Tap              `toml:"tap"`
+	Prices   []price.Override `toml:"price"`
+	Store    Store            `toml:"store"`
+	Alerts   Alerts           `toml:"alerts"`
+	Record   Record           `toml:"record"`
+	Hooks    []Hook           `toml:"hook"`
+	Sinks
+}
+
+// Load reads the file at path. If there is none, the result is the default. Root
+// refuses a file that another user could have written.
+func Load(path string) (*Config, error) {
+	if os.Geteuid() == 0 {
+		if err := datadir.RootOnly(path); err != nil {
+			return nil, err
+		}
+	}
+	f, err := os.Open(path)
+	if errors.Is(err, fs.ErrNotExist) {
+		return &Config{}, nil
+	}
+	if err != nil {
+		return nil, fmt.Errorf("read the config: %w", err)
+	}
+	defer f.Close()
+	text, err := files.ReadText(f, maxSize)
+	var c *Config
+	if err == nil {
+		c, err = Parse(text)
+	}
+	if err != nil {
+		return nil, fmt.Errorf("config %s: %w; correct or remove the file", path, err)
+	}
+	return c, nil
+}
+
+// Parse reads and checks the text of a config file.
+func Parse(text []byte) (*Config, error) {
+	if bytes.Contains(text, bytes.Repeat([]byte("["), maxDepth)) {
+		return nil, fmt.Errorf("it is nested deeper than %d levels", maxDepth)
+	}
+	c := &Config{}
+	if err := toml.NewDecoder(bytes.NewReader(text)).DisallowUnknownFields().Decode(c); err != nil {
+		return nil, describe(err)
+	}
+	for _, err := range []error{
+		checkEach("host", c.Hosts, (*Host).check),
+		checkEach("project", c.Projects, (*Project).check),
+		checkEach("route", c.Routes, (*Route).check),
+		checkEach("price", c.Prices, (*price.Override).Check),
+		checkEach("hook", c.Hooks, (*Hook).check),
+		c.Store.check(), c.Alerts.check(), c.Record.check(), c.checkSinks(),
+	} {
+		if err != nil {
+			return nil, err
+		}
+	}
+	return c, nil
+}
+
+// checkEach checks the entries of an array of tables. A check may tidy its entry.
+func checkEach[T any](name string, entries []T, check func(*T) error) error {
+	for i := range entries {
+		if err := check(&entries[i]); err != nil {
+			return fmt.Errorf("[[%s]] number %d: %w", name, i+1, err)
+		}
+	}
+	return nil
+}
+
+// describe gives the line and the cause, but not the text, which may hold a password.
+func describe(err error) error {
+	if unknown, ok := errors.AsType[*toml.StrictMissingError](err); ok && len(unknown.Errors) > 0 {
+		line, _ := unknown.Errors[0].Position()
+		return fmt.Errorf("line %d: unknown key %q", line, strings.Join(unknown.Errors[0].Key(), "."))
+	}
+	if bad, ok := errors.AsType[*toml.DecodeError](err); ok {
+		line, _ := bad.Position()
+		if _, goType, ok := strings.Cut(bad.Error(), " of type "); ok && len(bad.Key()) > 0 {
+			return fmt.Errorf("line %d: %s must be %s", line, strings.Join(bad.Key(), "."), kindOf(goType))
+		}
+		return fmt.Errorf("line %d: %s", line, strings.TrimPrefix(bad.Error(), "toml: "))
+	}
+	return err
+}
+
+// kindOf says in TOML's words what a Go type takes.
+func kindOf(goType string) string {
+	switch goType = strings.TrimPrefix(goType, "*"); {
+	case goType == "bool":
+		return "true or false"
+	case goType == "string":
+		return "text in quotes"
+	case strings.HasPrefix(goType, "[]"):
+		return "a list"
+	case strings.Contains(goType, "int"), strings.HasPrefix(goType, "float"):
+		return "a number"
+	}
+	return "of another kind; see docs/configuration.md"
+}

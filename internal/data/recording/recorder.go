@@ -1,0 +1,159 @@
+package recording
+
+import (
+	"fmt"
+	"sync"
+	"time"
+
+	"github.com/hmeter/hmeter/internal/base/paths"
+	"github.com/hmeter/hmeter/internal/data/config"
+	"github.com/hmeter/hmeter/internal/wire"
+	"github.com/hmeter/hmeter/store"
+)
+
+const (
+	// pause lets drafts gather for one transaction.
+	pause = 25 * time.Millisecond
+	// Past busyBatch drafts at once, time matters more than space.
+	busyBatch = 4
+	// draftCost is the memory that a waiting draft is charged beside its body.
+	draftCost = 2 << 10
+)
+
+// A Recorder masks and stores the traffic of live calls on a goroutine of its own.
+// It never makes a call wait: what it has no room for is cut or lost, and counted.
+type Recorder struct {
+	paths  paths.Paths
+	config *config.Record
+	memory *memory
+	wake   chan struct{}
+	done   chan struct{}
+
+	mu     sync.Mutex
+	queue  []*draft
+	closed bool
+	health Health
+}
+
+// Health says whether recordings reach the disk.
+type Health struct {
+	Problem string `json:"problem,omitempty"` // why the last write failed
+	Lost    int64  `json:"lost"`              // requests and responses that were not stored
+	Cut     int64  `json:"cut"`               // bodies that were stored in part
+}
+
+// NewRecorder starts a recorder. It touches no file until there is a call to store.
+func NewRecorder(p paths.Paths, cfg *config.Record) *Recorder {
+	r := &Recorder{paths: p, config: cfg, memory: newMemory(cfg), wake: make(chan struct{}, 1), done: make(chan struct{})}
+	go r.run()
+	return r
+}
+
+// Tape starts to record a call. It returns nil if the config excludes the request.
+// Origin is the URL's scheme and host.
+func (r *Recorder) Tape(rec *store.Record, origin string, req *wire.Request) *Tape {
+	return newTape(r.config, r.memory, rec, origin, req, r.enqueue)
+}
+
+// Health returns the recorder's state.
+func (r *Recorder) Health() Health {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	return r.health
+}
+
+// Close stores what is waiting, and stops the recorder. Call it once.
+func (r *Recorder) Close() {
+	r.mu.Lock()
+	r.closed = true
+	close(r.wake)
+	r.mu.Unlock()
+	<-r.done
+}
+
+func (r *Recorder) enqueue(d *draft) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if r.closed || !r.memory.take(draftCost) {
+		r.health.Lost++
+		r.memory.free(d.Body)
+		return
+	}
+	if d.Omitted > 0 {
+		r.health.Cut++
+	}
+	r.queue = append(r.queue, d)
+	select {
+	case r.wake <- struct{}{}:
+	default:
+	}
+}
+
+func (r *Recorder) run() {
+	defer close(r.done)
+	w := NewWriter(r.paths, r.config)
+	defer w.Close()
+	var scratch Piece
+	// Each draft leaves a signal in wake, which outlasts its closing.
+	for range r.wake {
+		time.Sleep(pause)
+		r.mu.Lock()
+		batch := r.queue
+		r.queue = nil
+		r.mu.Unlock()
+		if len(batch) == 0 {
+			continue
+		}
+		failed, err := r.store(w, batch, &scratch)
+		if cap(scratch.Body) > 1<<pooledShift {
+			scratch = Piece{}
+		}
+		r.mu.Lock()
+		r.health.Lost += int64(failed)
+		if r.health.Problem = ""; err != nil {
+			r.health.Problem = err.Error()
+		}
+		r.mu.Unlock()
+	}
+}
+
+func (r *Recorder) store(w *Writer, batch []*draft, scratch *Piece) (failed int, err error) {
+	codec := byte(codecZstd)
+	if len(batch) > busyBatch {
+		codec = codecS2
+	}
+	release := func(d *draft) {
+		r.memory.free(d.Body)
+		r.memory.give(draftCost)
+	}
+	rest := batch
+	var fault error
+	err = w.Write(func(yield func(*Piece) bool) {
+		for more := true; more && len(rest) > 0; rest = rest[1:] {
+			if err := rest[0].sealSafely(scratch, codec); err != nil {
+				failed, fault = failed+1, err
+			} else {
+				more = yield(scratch)
+			}
+			release(rest[0])
+		}
+	})
+	for _, d := range rest {
+		release(d)
+	}
+	if err != nil {
+		return len(batch), err
+	}
+	return failed, fault
+}
+
+// sealSafely keeps a fault in masking from ending the daemon, and the calls that it relays.
+func (d *draft) sealSafely(p *Piece, codec byte) (err error) {
+	defer func() {
+		if v := recover(); v != nil {
+			err = fmt.Errorf("a body could not be masked, so it was left out (%T)", v)
+		}
+	}()
+	d.seal(p, codec)
+	return nil
+}

@@ -1,0 +1,225 @@
+package trace
+
+import (
+	"cmp"
+	"crypto/sha256"
+	"encoding/base32"
+	"encoding/base64"
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"io"
+	"net/url"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/tidwall/gjson"
+
+	"github.com/hmeter/hmeter/internal/data/recording"
+	"github.com/hmeter/hmeter/internal/usage/meter"
+	"github.com/hmeter/hmeter/internal/usage/provider"
+	"github.com/hmeter/hmeter/internal/wire"
+	"github.com/hmeter/hmeter/store"
+)
+
+// A head is a request as a file gives it.
+type head struct {
+	wire.Request              // with a whole URL as its Target
+	record       gjson.Result // hmeter's own, if it wrote the file
+	bare         bool         // the file has no traffic for it
+	// id is the id of its first record. The same call must get the same id each time.
+	id string
+}
+
+// begin starts a call. It returns nil if the rest of the call is of no use.
+func (im *importer) begin(h *head) (wire.Exchange, error) {
+	h.Method, h.Target = strings.ToUpper(strings.TrimSpace(h.Method)), strings.TrimSpace(h.Target)
+	h.WebSocket = strings.HasPrefix(h.Target, "ws") || strings.EqualFold(h.Header.Get("upgrade"), "websocket") ||
+		h.Method == "CONNECT" && h.Header.Get("sec-websocket-version") != ""
+	if h.record.IsObject() {
+		return im.beginOwn(h)
+	}
+	u, err := url.Parse(h.Target)
+	switch {
+	case err == nil && u.Scheme != "" && !strings.HasPrefix(u.Scheme, "http") && !strings.HasPrefix(u.Scheme, "ws"):
+		im.result.Foreign++ // such as data: and blob:
+		return nil, nil
+	case err != nil || u.Host == "":
+		return nil, errors.New("it has no valid URL")
+	case h.Method == "" || strings.Trim(h.Method, "ABCDEFGHIJKLMNOPQRSTUVWXYZ-") != "":
+		return nil, errors.New("it has no valid method")
+	}
+	src := meter.Source{Host: strings.ToLower(u.Hostname()), Via: store.ViaImport, NewID: h.ids(),
+		Origin: func() store.Origin { return store.Origin{Project: im.Project} }}
+	if port, err := strconv.ParseUint(u.Port(), 10, 16); err == nil {
+		src.Port = uint16(port)
+	} else if !strings.HasSuffix(u.Scheme, "s") || u.Scheme == "ws" {
+		src.Port = 80
+	}
+	// A gateway that the config does not list is known by its path.
+	switch route := provider.Classify(src.Host, h.Method, u.EscapedPath()); {
+	case route.Shape == provider.Ollama:
+		src.Provider = "ollama"
+	case route.Bills():
+		src.Provider = provider.Custom
+	}
+	h.Host = u.Host
+	markPlan(h.Header)
+	x := im.meter.Conn(src).Begin(&h.Request)
+	if x == nil {
+		im.result.Foreign++
+	}
+	return x, nil
+}
+
+// markPlan restores the one sign of a Claude plan that a masked token has lost.
+func markPlan(h wire.Header) {
+	for i, f := range h {
+		if f.Name == "authorization" && strings.Contains(f.Value, "***") && strings.Contains(h.Get("anthropic-beta"), "oauth-") {
+			h[i].Value = "Bearer sk-ant-oat***"
+		}
+	}
+}
+
+// An ownCall records the traffic of a call whose record is given, and keeps that at its end.
+type ownCall struct {
+	wire.Exchange
+	keep func()
+}
+
+func (c ownCall) End(at time.Time, err error) {
+	c.Exchange.End(at, err)
+	c.keep()
+}
+
+func (im *importer) beginOwn(h *head) (wire.Exchange, error) {
+	rec, err := decodeRecord(h.record)
+	if err == nil {
+		err = im.adopt(rec)
+	}
+	if err != nil {
+		return nil, err
+	}
+	if !h.bare {
+		if tape := im.tape(rec, &h.Request); tape != nil {
+			return ownCall{tape, func() { im.keep(rec) }}, nil
+		}
+	}
+	im.keep(rec)
+	return nil, nil
+}
+
+// tee is called by the meter.
+func (im *importer) tee(rec store.Record, req *wire.Request) wire.Exchange {
+	if _, query, _ := strings.Cut(req.Target, "?"); strings.Contains(provider.Credential(req.Header, query), "***") {
+		im.mu.Lock()
+		im.maskedKeys[rec.Key] = true
+		im.mu.Unlock()
+	}
+	return im.tape(&rec, req)
+}
+
+func (im *importer) tape(rec *store.Record, req *wire.Request) wire.Exchange {
+	if im.DryRun || !im.Record && !im.Config.Record.Always(rec.Project) {
+		im.result.Unrecorded++
+		return nil
+	}
+	tape := recording.NewTape(&im.Config.Record, rec, "", req, func(p recording.Piece) {
+		im.mu.Lock()
+		defer im.mu.Unlock()
+		im.pieces[p.ID] = append(im.pieces[p.ID], p)
+	})
+	if tape == nil {
+		return nil
+	}
+	return tape
+}
+
+// ids returns a source of the ids of a call's records, of which a WebSocket or a batch has many.
+func (h *head) ids() func() string {
+	n := 0
+	return func() string {
+		if n++; n == 1 {
+			return h.id
+		}
+		return deriveID(h.Time, digest(h.id, strconv.Itoa(n)))
+	}
+}
+
+func digest(parts ...string) (sum [sha256.Size]byte) {
+	h := sha256.New()
+	for _, s := range parts {
+		fmt.Fprintf(h, "%d:", len(s))
+		_, _ = io.WriteString(h, s) // a hash takes everything
+	}
+	return [sha256.Size]byte(h.Sum(sum[:0]))
+}
+
+var idEncoding = base32.NewEncoding("0123456789abcdefghjkmnpqrstvwxyz")
+
+// deriveID makes an id like store.NewID, but from a digest in place of chance.
+func deriveID(t time.Time, sum [sha256.Size]byte) string {
+	return idEncoding.EncodeToString(append(binary.BigEndian.AppendUint64(nil, uint64(t.UnixMilli()))[2:], sum[:9]...))
+}
+
+// parseTime takes a time without a zone as UTC, which is how claude-code-inspector
+// writes them, and a Z after an offset, which Python programs often add.
+func parseTime(v gjson.Result) (time.Time, error) {
+	text := strings.TrimSuffix(strings.Replace(strings.ToUpper(strings.TrimSpace(v.Str)), " ", "T", 1), "Z")
+	for _, layout := range [...]string{"2006-01-02T15:04:05", time.RFC3339, "2006-01-02T15:04:05-0700"} {
+		if t, err := time.Parse(layout, text); err == nil && plausible(t) {
+			return t, nil
+		}
+	}
+	return time.Time{}, errors.New("it has no time such as 2026-11-05T14:30:00Z")
+}
+
+// later adds milliseconds to a time. A HAR says -1 for what it does not know.
+func later(t time.Time, ms gjson.Result) time.Time {
+	if n := ms.Float(); n > 0 && n < 1e9 {
+		return t.Add(time.Duration(n * float64(time.Millisecond)))
+	}
+	return t
+}
+
+func parseStatus(v gjson.Result) (int, error) {
+	if status, err := strconv.Atoi(cmp.Or(v.String(), "none")); err == nil && status >= 0 && status <= 999 {
+		return status, nil
+	}
+	return 0, errors.New("it has no valid status")
+}
+
+func decodeText(text, encoding string) ([]byte, error) {
+	if !strings.EqualFold(encoding, "base64") {
+		return []byte(text), nil
+	}
+	b, err := base64.StdEncoding.DecodeString(text)
+	if err != nil {
+		return nil, errors.New("a body is not the base64 that it claims to be")
+	}
+	return b, nil
+}
+
+func appendField(h wire.Header, name, value string) wire.Header {
+	if name == "" || name[0] == ':' { // HTTP/2's pseudo-headers
+		return h
+	}
+	return append(h, wire.Field{Name: strings.ToLower(name), Value: value})
+}
+
+func sendRequest(x wire.Exchange, body []byte) {
+	if len(body) > 0 {
+		x.RequestBody(body)
+	}
+	x.RequestEnd()
+}
+
+// sseEvent frames data, with the name that Anthropic's SDKs insist on.
+func sseEvent(data string) []byte {
+	var b []byte
+	if name := gjson.Get(data, "type").Str; name != "" && !strings.ContainsAny(name, "\r\n") {
+		b = fmt.Appendf(b, "event: %s\n", name)
+	}
+	return fmt.Appendf(b, "data: %s\n\n", strings.ReplaceAll(data, "\n", "\ndata: "))
+}

@@ -1,0 +1,202 @@
+package trace
+
+import (
+	"cmp"
+	"context"
+	"crypto/sha256"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io"
+	"strings"
+	"sync"
+	"time"
+
+	"github.com/tidwall/gjson"
+
+	"github.com/hmeter/hmeter/internal/base/paths"
+	"github.com/hmeter/hmeter/internal/data/config"
+	"github.com/hmeter/hmeter/internal/data/edit"
+	"github.com/hmeter/hmeter/internal/data/recording"
+	"github.com/hmeter/hmeter/internal/usage/meter"
+	"github.com/hmeter/hmeter/internal/usage/price"
+	"github.com/hmeter/hmeter/internal/usage/provider"
+	"github.com/hmeter/hmeter/store"
+)
+
+// Options says how to import a file.
+type Options struct {
+	Paths   paths.Paths
+	Config  *config.Config
+	Prices  *price.Table
+	Project string // replaces the file's own, if it has any
+	Record  bool   // keep headers and bodies, whatever the config says of the project
+	DryRun  bool
+	// Bad is told of each line or entry that is left out.
+	Bad func(error)
+}
+
+// Import reads a file of any Format and stores its calls that are new. The file
+// is read here, by the caller, and only its records go to the daemon. The result is
+// valid even with an error: what came before that has been kept.
+func Import(ctx context.Context, file io.Reader, o Options) (*Result, error) {
+	im := &importer{ctx: ctx, Options: o, session: edit.NewSession(o.Paths),
+		open: map[string]*openCall{}, pieces: map[string][]recording.Piece{}, maskedKeys: map[string]bool{}, twins: map[[sha256.Size]byte]int{}}
+	im.hosts = o.Config.Metered()
+	im.meter = meter.New(meter.Options{
+		Hosts: im.hosts, Emit: im.emit, Tee: im.tee, Pace: func() { im.flush(false) },
+		Price: func(r *store.Record, u provider.Usage) {
+			cost := o.Prices.Cost(r.Provider, r.Model, r.Time, &u)
+			r.Cost, r.CacheSaved = cost.Total, cost.CacheSaved
+		},
+	})
+	err := im.read(file)
+	if ctx.Err() == nil && err == nil {
+		im.abandon(0)
+	}
+	im.meter.Wait()
+	im.flush(true)
+	if err == nil && im.result.Format == "" && im.result.Bad > 0 {
+		err = errFormat
+	}
+	return &im.result, errors.Join(cmp.Or(im.failed, err), im.session.Close())
+}
+
+type importer struct {
+	ctx context.Context
+	Options
+	session *edit.Session
+	hosts   *provider.Hosts
+	meter   *meter.Meter
+	failed  error // of storing
+	at      place
+
+	// The calls of a trace that await their responses.
+	open  map[string]*openCall
+	order []*openCall
+	held  int // bytes that they may be holding
+
+	twins   map[[sha256.Size]byte]int // identical entries of a HAR, among those of one instant
+	instant time.Time
+
+	// mu guards the rest, since the meter emits estimates from its own goroutine.
+	mu         sync.Mutex
+	result     Result
+	batch      batch
+	size       int
+	pieces     map[string][]recording.Piece // by the id of a record yet to come
+	maskedKeys map[string]bool              // fingerprints of what is only a mask
+}
+
+// A place is a line or an entry of the file.
+type place struct {
+	unit string
+	n    int
+}
+
+func (im *importer) reject(at place, problem error) {
+	im.mu.Lock()
+	defer im.mu.Unlock()
+	im.result.Bad++
+	im.Bad(fmt.Errorf("%s %d: %w", at.unit, at.n, problem))
+}
+
+// done follows each line or entry. Its error ends the import.
+func (im *importer) done(problem error) error {
+	if problem != nil {
+		im.reject(im.at, problem)
+	}
+	im.meter.Wait() // so that estimates do not pile up
+	im.flush(false)
+	return cmp.Or(im.failed, im.ctx.Err())
+}
+
+func (im *importer) loadJSON(v gjson.Result) error {
+	rec, err := decodeRecord(v)
+	if err != nil {
+		return err
+	}
+	return im.load(rec)
+}
+
+// load takes a record that hmeter exported, as it was priced then.
+func (im *importer) load(rec *store.Record) error {
+	if err := im.adopt(rec); err != nil {
+		return err
+	}
+	im.keep(rec)
+	return nil
+}
+
+func (im *importer) adopt(rec *store.Record) error {
+	tidy := func(s string) string { return strings.ToLower(strings.TrimSpace(s)) }
+	for _, s := range [...]*string{&rec.ID, &rec.Host, &rec.Method, &rec.Provider, &rec.Model} {
+		*s = strings.TrimSpace(*s)
+	}
+	rec.Time = rec.Time.UTC().Truncate(time.Microsecond)
+	rec.Usage, rec.Billing = store.Usage(tidy(string(rec.Usage))), cmp.Or(store.Billing(tidy(string(rec.Billing))), store.API)
+	rec.Project, rec.Via = cmp.Or(im.Project, rec.Project), store.ViaImport
+	if rec.Detail != nil && json.Unmarshal(rec.Detail, new(provider.Usage)) != nil {
+		return errors.New("its detail is not as hmeter writes it, so it could not be repriced")
+	}
+	return check(rec)
+}
+
+// emit takes a record from the meter.
+func (im *importer) emit(rec store.Record) {
+	// A browser's HAR holds every site, and many have a path such as /messages.
+	stranger := im.result.Format == HAR && im.hosts.Lookup(rec.Host, 443) == "" && rec.Provider == provider.Custom && rec.Detail == nil
+	problem := check(&rec)
+	if !stranger && problem == nil {
+		im.keep(&rec)
+		return
+	}
+	if problem != nil {
+		im.reject(im.at, problem)
+	}
+	im.mu.Lock()
+	defer im.mu.Unlock()
+	delete(im.pieces, rec.ID)
+	if problem == nil {
+		im.result.Foreign++
+	}
+}
+
+func (im *importer) keep(rec *store.Record) {
+	im.mu.Lock()
+	defer im.mu.Unlock()
+	if im.maskedKeys[rec.Key] {
+		rec.Key = ""
+	}
+	im.result.add(rec)
+	im.batch.Records, im.size = append(im.batch.Records, *rec), im.size+weight(rec)
+	for _, p := range im.pieces[rec.ID] {
+		im.batch.Pieces, im.size = append(im.batch.Pieces, p), im.size+len(p.Head)+len(p.Body)
+	}
+	delete(im.pieces, rec.ID)
+}
+
+// batchSize is about how many bytes go to the daemon at once.
+const batchSize = 1 << 20
+
+func (im *importer) flush(all bool) {
+	im.mu.Lock()
+	defer im.mu.Unlock()
+	if im.size == 0 || im.size < batchSize && !all {
+		return
+	}
+	rest := im.batch
+	im.batch, im.size = batch{}, 0
+	for !im.DryRun && im.failed == nil && len(rest.Records)+len(rest.Pieces) > 0 {
+		// Two large bodies together would be more than one request may carry.
+		n, size := 0, 0
+		for ; n < len(rest.Pieces) && size < batchSize; n++ {
+			size += len(rest.Pieces[n].Body)
+		}
+		var added int
+		// What has been read is kept, even after an interrupt.
+		added, im.failed = insert.In(context.WithoutCancel(im.ctx), im.session, batch{rest.Records, rest.Pieces[:n]})
+		im.result.Added += added
+		rest = batch{Pieces: rest.Pieces[n:]}
+	}
+}

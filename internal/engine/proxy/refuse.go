@@ -1,0 +1,44 @@
+package proxy
+
+import (
+	"encoding/json"
+	"fmt"
+	"io"
+	"net/http"
+
+	"github.com/hmeter/hmeter/internal/usage/provider"
+)
+
+// RefusalStatus is the one status that no SDK or agent retries. The providers use
+// it for their own spending limits.
+const RefusalStatus = http.StatusBadRequest
+
+// Refuse answers with an error in the shape that the API's clients expect.
+func Refuse(w http.ResponseWriter, r *http.Request, shape provider.Shape, code, message string) {
+	// A client that is still sending may not read the answer.
+	_, _ = io.CopyN(io.Discard, r.Body, 256<<20)
+	w.Header().Set("Content-Type", "application/json")
+	w.Header().Set("X-Should-Retry", "false")
+	if shape == provider.Converse || shape == provider.Invoke {
+		w.Header().Set("X-Amzn-Errortype", "ValidationException")
+	}
+	w.WriteHeader(RefusalStatus)
+	_, _ = io.WriteString(w, ErrorBody(shape, code, message)) // the client may have left
+}
+
+// ErrorBody returns the JSON of an error in an API's shape.
+func ErrorBody(shape provider.Shape, code, message string) string {
+	text, _ := json.Marshal(message) // a string cannot fail
+	switch shape {
+	case provider.Messages, provider.MessagesBatch:
+		return fmt.Sprintf(`{"type":"error","error":{"type":"invalid_request_error","message":%s}}`, text)
+	case provider.Gemini:
+		return fmt.Sprintf(`{"error":{"code":%d,"message":%s,"status":"FAILED_PRECONDITION"}}`, RefusalStatus, text)
+	case provider.Converse, provider.Invoke, provider.Cohere:
+		return fmt.Sprintf(`{"message":%s}`, text)
+	case provider.Ollama:
+		return fmt.Sprintf(`{"error":%s}`, text)
+	}
+	// The type and status make it an event of a WebSocket too.
+	return fmt.Sprintf(`{"type":"error","status":%d,"error":{"message":%s,"type":"invalid_request_error","param":null,"code":%q}}`, RefusalStatus, text, code)
+}

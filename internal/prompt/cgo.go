@@ -1,4 +1,0 @@
-package prompt
-
-// #cgo CFLAGS: -Wall -Wextra
-import "C"

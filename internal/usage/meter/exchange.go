@@ -1,0 +1,179 @@
+package meter
+
+import (
+	"cmp"
+	"errors"
+	"strconv"
+	"time"
+
+	"github.com/hmeter/hmeter/internal/usage/provider"
+	"github.com/hmeter/hmeter/internal/wire"
+	"github.com/hmeter/hmeter/store"
+)
+
+// An exchange is the wire.Exchange of one request. A side call has neither a
+// call nor a socket.
+type exchange struct {
+	conn   *Conn
+	index  int // in conn.open
+	record store.Record
+	began  time.Time // unlike record.Time, on the monotonic clock
+	secret secret
+	route  provider.Route
+	tee    wire.Exchange
+
+	call   *provider.Call
+	socket *socket
+	spent  bool // records of a batch's results or a socket's responses were emitted
+}
+
+func (x *exchange) RequestBody(p []byte) {
+	if x.call != nil {
+		x.call.RequestBody(p)
+	}
+	if x.tee != nil {
+		x.tee.RequestBody(p)
+	}
+}
+
+func (x *exchange) RequestEnd() {
+	if x.call != nil {
+		x.call.RequestEnd()
+	}
+	if x.tee != nil {
+		x.tee.RequestEnd()
+	}
+}
+
+func (x *exchange) Response(res *wire.Response) {
+	r := &x.record
+	r.Status, r.FirstByteMS = res.Status, millis(x.began, res.Time)
+	r.RequestID = x.secret.clean(provider.RequestID(res.Header), maxID)
+	x.setBilling(res.Header)
+	setQuotas(r, provider.Quotas(res))
+	if challenged := x.conn.src.Challenged; challenged != nil && res.Header.Get("cf-mitigated") != "" {
+		challenged()
+	}
+	if x.call != nil {
+		x.call.Response(res)
+	}
+	if x.socket != nil {
+		x.socket.answer(res)
+	}
+	if x.tee != nil {
+		x.tee.Response(res)
+	}
+}
+
+func (x *exchange) setBilling(response wire.Header) {
+	x.record.Billing = store.API
+	if provider.OnPlan(x.record.Host, string(x.secret), response) {
+		x.record.Billing = store.Plan
+	}
+}
+
+func setQuotas(r *store.Record, quotas []provider.Quota) {
+	if len(quotas) > 0 {
+		r.Quotas = make([]store.Quota, len(quotas))
+	}
+	for i, q := range quotas {
+		r.Quotas[i] = store.Quota(q)
+	}
+}
+
+func (x *exchange) ResponseBody(p []byte) {
+	if x.tee != nil {
+		x.tee.ResponseBody(p)
+	}
+	if x.call != nil {
+		x.call.ResponseBody(p)
+	}
+}
+
+func (x *exchange) Message(from wire.Side, at time.Time, p []byte, last bool) {
+	if x.socket != nil {
+		x.socket.message(from, at, p, last)
+	}
+}
+
+// result emits one result of a batch.
+func (x *exchange) result(o provider.Outcome) {
+	r := x.record
+	r.ID, r.DurationMS = x.conn.newID(x.began), r.FirstByteMS
+	x.describe(&r, &o)
+	x.conn.meter.finish(r, o)
+	x.spent = true
+	if pace := x.conn.meter.opts.Pace; pace != nil {
+		pace()
+	}
+}
+
+func (x *exchange) End(at time.Time, err error) {
+	x.conn.forget(x)
+	how := endingOf(err)
+	o := provider.Outcome{State: provider.None}
+	switch {
+	case x.call != nil:
+		o = x.call.End(how)
+	case x.socket != nil:
+		o = x.socket.end(at, err)
+	}
+	if errors.Is(err, wire.ErrRefused) {
+		o.State, o.Counted = provider.None, false
+	}
+	o = x.conn.withhold(x.unsent(x.conn.sent), o)
+	if x.record.Status >= 400 {
+		o.Problem = "HTTP " + strconv.Itoa(x.record.Status)
+	}
+	teed := x.tee != nil
+	if teed {
+		x.tee.End(at, err)
+	}
+	// A batch's results and a WebSocket's responses stand in for their exchange,
+	// unless it has something of its own to show.
+	if x.spent && !teed && o.State == provider.None {
+		return
+	}
+	x.conclude(x.record, o, millis(x.began, at), err)
+}
+
+// ErrUnread is for closing a wire.Conn whose traffic goes on unseen. Its open
+// calls were not cut, so one without counts is missing, even if half sent.
+var ErrUnread = errors.New("the rest went unread")
+
+func endingOf(err error) provider.Ending {
+	switch {
+	case errors.Is(err, ErrUnread):
+		return provider.Damaged
+	case err == nil, errors.Is(err, wire.ErrRequestBody):
+		return provider.Whole
+	case errors.Is(err, wire.ErrCut):
+		return provider.Cut
+	}
+	return provider.Damaged
+}
+
+func (x *exchange) conclude(r store.Record, o provider.Outcome, duration int64, err error) {
+	// Many clients hang up once they have the last event.
+	complete := o.State == provider.Reported || o.State == provider.Estimated
+	if err != nil && !complete && o.Problem == "" {
+		o.Problem = err.Error()
+	}
+	x.describe(&r, &o)
+	r.DurationMS = duration
+	x.conn.meter.finish(r, o)
+}
+
+// describe copies an outcome's words to a record, made safe to keep.
+func (x *exchange) describe(r *store.Record, o *provider.Outcome) {
+	r.Model = x.secret.cleanModel(o.Model)
+	// A name that had to be changed is no longer a model's.
+	o.Usage.Alias = o.Usage.Alias || r.Model != o.Model
+	for i := range o.Usage.Passes {
+		o.Usage.Passes[i].Model = x.secret.cleanModel(o.Usage.Passes[i].Model)
+	}
+	r.Session = cmp.Or(r.Session, x.secret.clean(o.Session, maxID))
+	r.ResponseID = x.secret.clean(o.ResponseID, maxName)
+	r.Error = x.secret.clean(o.Problem, maxName)
+	setQuotas(r, o.Quotas)
+}

@@ -1,0 +1,78 @@
+package meter
+
+import (
+	"time"
+
+	"github.com/hmeter/hmeter/internal/usage/provider"
+	"github.com/hmeter/hmeter/internal/wire"
+	"github.com/hmeter/hmeter/store"
+)
+
+// A Payer is what the head of a request says about who pays for it.
+type Payer struct {
+	Key  string // as in a record
+	Plan bool
+}
+
+// PayerOf returns the payer of a request to host.
+func PayerOf(host string, req *wire.Request) Payer {
+	_, query := splitTarget(req.Target)
+	credential := provider.Credential(req.Header, query)
+	return Payer{secret(credential).fingerprint(), provider.OnPlan(host, credential, nil)}
+}
+
+// Open is what a connection has open, for one who holds back the client's latest bytes.
+type Open struct {
+	// Asked has the payer of each piece of paid work that the provider has not
+	// been sent. A WebSocket between turns counts, as its next message may start one.
+	Asked []Payer
+	// Unsent and Sent count the open requests and turns, paid or not.
+	Unsent, Sent int
+}
+
+// Open takes what began after sent, and has no answer, as not sent yet.
+func (c *Conn) Open(sent time.Time) (o Open) {
+	for _, x := range c.open {
+		payer := Payer{x.record.Key, x.record.Billing == store.Plan}
+		note := func(unsent bool) {
+			if !unsent {
+				o.Sent++
+			} else if o.Unsent++; x.route.StartsWork(x.record.Method, x.record.Path) {
+				o.Asked = append(o.Asked, payer)
+			}
+		}
+		switch s := x.socket; {
+		case s == nil || s.reader == nil:
+			note(x.unsent(sent))
+		case len(s.turns) == 0:
+			o.Asked = append(o.Asked, payer)
+		default:
+			for t := range s.turns {
+				note(turnUnsent(t, sent))
+			}
+		}
+	}
+	return o
+}
+
+func (x *exchange) unsent(sent time.Time) bool { return x.record.Status == 0 && x.began.After(sent) }
+
+func turnUnsent(t *provider.Turn, sent time.Time) bool {
+	return t.Answered.IsZero() && t.Began.After(sent)
+}
+
+// Withhold says that nothing which began after sent will reach the provider. It
+// is then recorded with nothing to bill, and with why as its error.
+func (c *Conn) Withhold(sent time.Time, why string) {
+	if c.withheld == "" {
+		c.sent, c.withheld = sent, why
+	}
+}
+
+// withhold returns the outcome of a call or turn, given whether it was unsent.
+func (c *Conn) withhold(unsent bool, o provider.Outcome) provider.Outcome {
+	if c.withheld == "" || !unsent {
+		return o
+	}
+	return provider.Outcome{State: provider.None, Model: o.Model, Session: o.Session, Problem: c.withheld}
+}

@@ -1,0 +1,210 @@
+// Package price turns a call's usage into its cost.
+//
+// The figures in table.json come from pydantic/genai-prices (see NOTICE), and
+// those in additions.json and terms.go from the sources named there. A model
+// or a charge without a known rate leaves the call unpriced.
+package price
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"io/fs"
+	"slices"
+	"strings"
+	"sync"
+	"time"
+
+	"github.com/hmeter/hmeter/internal/base/glob"
+	"github.com/hmeter/hmeter/internal/base/paths"
+	"github.com/hmeter/hmeter/internal/money"
+)
+
+// A Table prices calls. It is safe for concurrent use.
+type Table struct {
+	mu       sync.RWMutex
+	catalogs []*catalog // the newest first
+	added    *catalog
+	rules    []*rule
+	entries  map[lookup]*entry
+}
+
+// A rule is a [[price]] entry of the config.
+type rule struct {
+	Override
+	rates       map[string]money.USD
+	source      string
+	from, until time.Time
+}
+
+type lookup struct {
+	provider, via, model string
+	alias                bool // the model is only a name that the user chose
+}
+
+// An entry is all that is known of a provider's model. It never changes.
+type entry struct {
+	name  string // in lower case
+	model *model // nil if no list has it
+	added *model // rates that model lacks
+	date  string // of the catalog that model is from
+	rules []*rule
+	free  bool // it runs on the user's own machine
+}
+
+// Names come from traffic, so what they can cost in time and memory is bounded.
+const (
+	maxName    = 512
+	maxEntries = 2048
+)
+
+// New returns the built-in prices under the config's [[price]] entries.
+func New(overrides []Override) *Table {
+	t := &Table{catalogs: []*catalog{mustOpen(builtIn)}, added: mustOpen(additions), entries: map[lookup]*entry{}}
+	for i, p := range overrides {
+		p.Tier = tierOf(p.Tier)
+		from, until := p.Days()
+		t.rules = append(t.rules, &rule{p, p.Rates(), fmt.Sprintf("config, [[price]] number %d", i+1), from, until})
+	}
+	return t
+}
+
+func mustOpen(embedded string) *catalog {
+	c, err := openCatalog(embedded)
+	if err != nil {
+		panic("embedded prices: " + err.Error())
+	}
+	return c
+}
+
+// Load is like New, but prefers the saved update unless the built-in prices
+// are newer. The table is usable even with an error, which only says why the
+// update was left out.
+func Load(p paths.Paths, overrides []Override) (*Table, error) {
+	t := New(overrides)
+	saved, err := loadSaved(p)
+	if errors.Is(err, fs.ErrNotExist) {
+		return t, nil
+	}
+	if err != nil {
+		return t, fmt.Errorf("the saved prices %s are not used: %w; run `hmeter prices update`", p.Prices(), err)
+	}
+	if !saved.date.Before(t.catalogs[0].date) {
+		t.catalogs = slices.Insert(t.catalogs, 0, saved)
+	}
+	return t, nil
+}
+
+// Replace makes t price as other does, which must not be used afterwards.
+func (t *Table) Replace(other *Table) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	t.catalogs, t.added, t.rules, t.entries = other.catalogs, other.added, other.rules, other.entries
+}
+
+// Date returns the day that the prices in use are from.
+func (t *Table) Date() time.Time {
+	t.mu.RLock()
+	defer t.mu.RUnlock()
+	return t.catalogs[0].date
+}
+
+// Note returns a line for status and doctor if the prices are old, or else "".
+func (t *Table) Note(now time.Time) string {
+	const old = 90
+	if days := int(now.Sub(t.Date()).Hours() / 24); days > old {
+		return fmt.Sprintf("the prices are %d days old; run `hmeter prices update`", days)
+	}
+	return ""
+}
+
+func (t *Table) entry(k lookup) *entry {
+	if len(k.model)+len(k.via) > maxName {
+		return &entry{}
+	}
+	t.mu.RLock()
+	e := t.entries[k]
+	t.mu.RUnlock()
+	if e != nil {
+		return e
+	}
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	if len(t.entries) >= maxEntries {
+		clear(t.entries)
+	}
+	k = lookup{strings.Clone(k.provider), strings.Clone(k.via), strings.Clone(k.model), k.alias}
+	e = t.resolve(strings.ToLower(k.provider), strings.ToLower(k.via), strings.ToLower(strings.TrimSpace(k.model)), k.alias)
+	t.entries[k] = e
+	return e
+}
+
+func (t *Table) resolve(provider, via, name string, alias bool) *entry {
+	e := &entry{name: name}
+	listed := ""
+	for _, r := range t.rules {
+		if r.covers(provider, name) {
+			listed = cmp.Or(listed, r.SameAs)
+			e.rules = append(e.rules, r)
+		}
+	}
+	lists := listsOf(provider, via)
+	switch {
+	case provider == "ollama":
+		e.free = listed == "" && via != "cloud" && !strings.HasSuffix(name, "-cloud") && !strings.HasSuffix(name, ":cloud")
+	case lists == nil && t.hasList(provider):
+		lists = []string{provider}
+	case lists == nil:
+		lists = makers
+	}
+	if listed != "" {
+		e.name, lists = listed, slices.Concat(lists, makers)
+	} else if alias {
+		return e
+	}
+	// The second spelling drops what a path, an ARN or a gateway puts first.
+	for _, s := range []spelling{spell(e.name), spell(e.name[strings.LastIndexByte(e.name, '/')+1:])} {
+		for _, list := range lists {
+			if t.findIn(list, s, e) {
+				return e
+			}
+		}
+	}
+	return e
+}
+
+func (t *Table) hasList(name string) bool {
+	return slices.ContainsFunc(t.catalogs, func(c *catalog) bool { return c.list(name) != nil })
+}
+
+func (t *Table) findIn(list string, s spelling, e *entry) bool {
+	added := s.find(t.added.list(list))
+	if added != nil && added.Prices == nil { // only further spellings of a listed model
+		s, added = spell(strings.ToLower(added.ID)), nil
+	}
+	for _, c := range t.catalogs {
+		if m := s.find(c.list(list)); m != nil {
+			e.model, e.added, e.date = m, added, "prices of "+c.date.Format(time.DateOnly)
+			return true
+		}
+	}
+	if added != nil {
+		e.model, e.date = added, added.Source
+	}
+	return added != nil
+}
+
+// covers reports whether the rule is for a model. A name without its snapshot
+// endings covers the snapshots too.
+func (r *rule) covers(provider, name string) bool {
+	if r.Provider != "" && r.Provider != provider {
+		return false
+	}
+	s := spell(name)
+	return r.Model == "" || glob.Match(r.Model, name) || glob.Match(r.Model, s.name[:s.core])
+}
+
+// holds reports whether the rule is in force at a time.
+func (r *rule) holds(at time.Time) bool {
+	return !at.Before(r.from) && (r.until.IsZero() || at.Before(r.until))
+}
