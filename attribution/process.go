@@ -129,7 +129,7 @@ func newProcess(k kin, s state) (p *Process, whole bool) {
 	p = &Process{ID: k.ID, Loaded: loaded(k), Exe: s.exe, UID: s.uid, GID: s.gid, Root: s.root, state: s}
 	p.Cwd()
 	// These come from the process's memory, which a hung mount can keep locked.
-	lists, err := asuser.Bounded(s.uid, "process "+strconv.Itoa(k.PID), func() ([2][]string, error) {
+	lists, err := asuser.WithTimeout(s.uid, "process "+strconv.Itoa(k.PID), func() ([2][]string, error) {
 		args, env := readArgs(k.PID)
 		return [2][]string{clip(args), clip(env)}, nil
 	})
@@ -179,7 +179,7 @@ func accountOf(uid int) account {
 		return a
 	}
 	// The user database may be on the network.
-	u, err := asuser.Bounded(uid, "the user database", func() (*user.User, error) { return user.LookupId(strconv.Itoa(uid)) })
+	u, err := asuser.WithTimeout(uid, "the user database", func() (*user.User, error) { return user.LookupId(strconv.Itoa(uid)) })
 	if err != nil {
 		return account{name: strconv.Itoa(uid)}
 	}

@@ -111,7 +111,7 @@ func (p *Process) place(cwd string) placed {
 	if !path.IsAbs(cwd) {
 		return placed{}
 	}
-	at, err := asuser.Look(p.user(), p.Root, cwd, func(v asuser.View) (placed, error) { return survey(v, cwd), nil })
+	at, err := asuser.WithView(p.user(), p.Root, cwd, func(v asuser.View) (placed, error) { return survey(v, cwd), nil })
 	// A process can no longer lead to its own root folder once it has exited.
 	if err == nil && (p.Root == "" || p.Alive() || p.project.Load() == nil) {
 		p.project.Store(&at)

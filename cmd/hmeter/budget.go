@@ -52,12 +52,12 @@ func budgetSetCommand(p *paths.Paths) *cobra.Command {
 			if _, err := budget.Set.Run(cmd.Context(), *p, b); err != nil {
 				return err
 			}
-			s, err := b.Account(cmd.Context(), store.NewReader(p.DB()), time.Now())
+			s, err := b.Summary(cmd.Context(), store.NewReader(p.DB()), time.Now())
 			if err != nil {
 				return err
 			}
 			fmt.Fprintln(cmd.OutOrStdout(), safetext.Line("Set; "+s.String()+"."))
-			for _, note := range budget.Notes([]budget.Account{s}) {
+			for _, note := range budget.Notes([]budget.Summary{s}) {
 				fmt.Fprintln(cmd.ErrOrStderr(), note)
 			}
 			if s.Enforced {
@@ -90,11 +90,11 @@ func budgetShowCommand(p *paths.Paths, use, short string, check bool) *cobra.Com
 	cmd := &cobra.Command{
 		Use: use, Short: short, Args: cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error {
-			accounts, err := budget.Accounts(cmd.Context(), store.NewReader(p.DB()), time.Now())
+			accounts, err := budget.Summaries(cmd.Context(), store.NewReader(p.DB()), time.Now())
 			if err != nil {
 				return err
 			}
-			accounts = slices.DeleteFunc(accounts, func(s budget.Account) bool { return project != "" && !s.Covers(project) })
+			accounts = slices.DeleteFunc(accounts, func(s budget.Summary) bool { return project != "" && !s.Covers(project) })
 			switch {
 			case asJSON:
 				err = writeJSON(cmd, accounts)
@@ -103,7 +103,7 @@ func budgetShowCommand(p *paths.Paths, use, short string, check bool) *cobra.Com
 			default:
 				err = budget.Write(cmd.OutOrStdout(), accounts)
 			}
-			if err == nil && check && slices.ContainsFunc(accounts, func(s budget.Account) bool { return s.Over }) {
+			if err == nil && check && slices.ContainsFunc(accounts, func(s budget.Summary) bool { return s.Over }) {
 				return exitCode(1)
 			}
 			return err

@@ -41,7 +41,7 @@ func replayCommand(p *paths.Paths) *cobra.Command {
 			if err != nil {
 				return err
 			}
-			job := replay.Job{Paths: *p, Hosts: c.Metered(), Model: model}
+			job := replay.Job{Paths: *p, Hosts: c.MeteredHosts(), Model: model}
 			if job.Prices, err = ledger.Prices(*p); err != nil {
 				return err
 			}

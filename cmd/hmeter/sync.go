@@ -65,7 +65,7 @@ func syncCommand(p *paths.Paths) *cobra.Command {
 
 func syncOnce(cmd *cobra.Command, db *team.DB, p paths.Paths, policy sink.Policy) error {
 	s := team.NewSyncer(db, p, policy)
-	err := s.SendPatiently(cmd.Context(), func(err error) {
+	err := s.SendWithRetry(cmd.Context(), func(err error) {
 		fmt.Fprintf(cmd.ErrOrStderr(), "hmeter: %s; trying again\n", safetext.Line(err.Error()))
 	})
 	if err != nil && s.Sent > 0 {

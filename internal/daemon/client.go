@@ -202,7 +202,7 @@ func InstallCA(ctx context.Context, p paths.Paths) error {
 	if err != nil {
 		return err
 	}
-	ca, err := tlsmitm.LoadCA(p.Keys(), c.Metered().Constraints(), time.Now)
+	ca, err := tlsmitm.LoadCA(p.Keys(), c.MeteredHosts().Constraints(), time.Now)
 	if err != nil {
 		return err
 	}

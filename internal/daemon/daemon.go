@@ -109,7 +109,7 @@ func addFeature(f feature) { features = append(features, f) }
 
 // open makes every stage ready. Nothing is diverted yet.
 func (d *daemon) open() (err error) {
-	d.hosts = d.config.Metered()
+	d.hosts = d.config.MeteredHosts()
 	if d.ca, err = tlsmitm.LoadCA(d.paths.Keys(), d.hosts.Constraints(), time.Now); err != nil {
 		return err
 	}
@@ -148,7 +148,7 @@ func (d *daemon) open() (err error) {
 func (d *daemon) newMeter(emit func(store.Record), tee func(store.Record, *wire.Request) wire.Exchange) *meter.Meter {
 	return meter.New(meter.Options{
 		Hosts: d.hosts, Emit: emit, Tee: tee,
-		Pace: func() { d.store.Pace(d.ctx) },
+		Throttle: func() { d.store.Pace(d.ctx) },
 		Price: func(r *store.Record, u provider.Usage) {
 			cost := d.prices.Cost(r.Provider, r.Model, r.Time, &u)
 			r.Cost, r.CacheSaved = cost.Total, cost.CacheSaved

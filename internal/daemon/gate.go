@@ -115,11 +115,11 @@ func (g *gate) answer(w http.ResponseWriter, r *http.Request) bool {
 	for name, values := range r.Header {
 		req.Header = append(req.Header, wire.Field{Name: strings.ToLower(name), Value: values[0]})
 	}
-	route, payer := provider.RouteOf(g.f.host, r.URL.EscapedPath(), req), meter.PayerOf(g.f.host, req)
+	route, payer := provider.EndpointOf(g.f.host, r.URL.EscapedPath(), req), meter.PayerOf(g.f.host, req)
 	if replay := g.d.replayOf(g.f.who); replay != nil && replay.answer(g, w, r, route, req.WebSocket) {
 		return true
 	}
-	paid := route.StartsWork(r.Method, r.URL.EscapedPath())
+	paid := route.StartsPaidWork(r.Method, r.URL.EscapedPath())
 	if paid {
 		if why := g.d.bars(g.d.overLimit(g.f.who), payer); why != "" {
 			g.refuse(w, r, route, "budget_exceeded", why)
@@ -132,7 +132,7 @@ func (g *gate) answer(w http.ResponseWriter, r *http.Request) bool {
 	return false
 }
 
-func (g *gate) refuse(w http.ResponseWriter, r *http.Request, route provider.Route, code, why string) {
+func (g *gate) refuse(w http.ResponseWriter, r *http.Request, route provider.Endpoint, code, why string) {
 	g.d.answered(g.f, r, store.Record{Status: proxy.RefusalStatus, Error: why})
 	proxy.Refuse(w, r, route.ErrorShape(g.f.host), code, why)
 }
@@ -159,7 +159,7 @@ func (d *daemon) turnAway(f *flow, o obstacle) bool {
 		return false
 	}
 	why := d.overLimit(f.who).billed
-	if rejection.ByBrowser(f.hello.Extensions()) { // behind a proxy
+	if rejection.BrowserHello(f.hello.Extensions()) { // behind a proxy
 		why = ""
 	}
 	if r := d.replayOf(f.who); r != nil && !r.forward {

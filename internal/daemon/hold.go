@@ -82,7 +82,7 @@ func (f *feed) passedUnseen(at time.Time) {
 
 // A sight is a feed at one moment.
 type sight struct {
-	meter.Open
+	meter.Pending
 	lag
 	readable, multiplexed bool
 }
@@ -92,7 +92,7 @@ func (f *feed) look() sight {
 	defer f.parsing.Unlock()
 	f.parseQueued()
 	readable := f.wire != nil && !f.missed.Load()
-	return sight{f.calls.Open(f.lag.sent), f.lag, readable, readable && f.wire.Multiplexed()}
+	return sight{f.calls.Pending(f.lag.sent), f.lag, readable, readable && f.wire.Multiplexed()}
 }
 
 // passed notes that all of a sight was sent on.
@@ -106,7 +106,7 @@ func (f *feed) passed(s sight) {
 func (f *feed) withhold(sent time.Time, why string) {
 	f.parsing.Lock()
 	defer f.parsing.Unlock()
-	f.calls.Withhold(sent, why)
+	f.calls.MarkBlocked(sent, why)
 }
 
 // relayed is the Data of a relayed flow that is over a limit.
@@ -177,7 +177,7 @@ func (h *hold) check(f *flow, feed *feed, ciphertext int, first bool) bool {
 			break
 		}
 		why, seen := "", s.unsent >= ciphertext
-		for _, payer := range s.Asked {
+		for _, payer := range s.Payers {
 			why = cmp.Or(why, d.bars(over, payer))
 		}
 		if why == "" && seen {
@@ -189,7 +189,7 @@ func (h *hold) check(f *flow, feed *feed, ciphertext int, first bool) bool {
 			break
 		}
 		// On HTTP/1 the bytes can only belong to what is open.
-		if why == "" && s.Sent+s.Unsent+len(s.Asked) > 0 && (!s.multiplexed || waited > briefLag) {
+		if why == "" && s.Sent+s.Unsent+len(s.Payers) > 0 && (!s.multiplexed || waited > briefLag) {
 			break
 		}
 		if why == "" && waited > briefLag && f.abandoned() { // its farewell is partly TLS's own, which the tap does not see

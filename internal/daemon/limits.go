@@ -206,7 +206,7 @@ func (d *daemon) limitReached(c *caller, unstored map[string][2]money.USD) (over
 		}
 	}
 	for _, b := range budgets {
-		s, err := b.Standing(d.ctx, d.store.Reader, time.Now())
+		s, err := b.Status(d.ctx, d.store.Reader, time.Now())
 		if err != nil {
 			d.log.Warn("sum a budget's spend", "error", err)
 		}

@@ -21,7 +21,7 @@ func startRecording(d *daemon) (func(), error) {
 		if !d.opts.Record && !r.Recorded && !d.config.Record.Always(r.Project) {
 			return nil
 		}
-		if tape := recorder.Tape(&r, d.schemeAndHost(&r, req), req); tape != nil {
+		if tape := recorder.Start(&r, d.schemeAndHost(&r, req), req); tape != nil {
 			return tape
 		}
 		return nil

@@ -70,7 +70,7 @@ func (p *playback) note(change func(*control.Replayed)) {
 const noRecording = "hmeter has no recording of this call; record it with `hmeter run --record`, or add --forward"
 
 // answer returns true if the request is not to be forwarded.
-func (p *playback) answer(g *gate, w http.ResponseWriter, r *http.Request, route provider.Route, socket bool) bool {
+func (p *playback) answer(g *gate, w http.ResponseWriter, r *http.Request, route provider.Endpoint, socket bool) bool {
 	played := func(of *store.Record) {
 		g.d.answered(g.f, r, store.Record{Status: of.Status, Model: of.Model, WebSocket: of.WebSocket})
 		if of.Usage != store.None {
@@ -95,7 +95,7 @@ func (p *playback) answer(g *gate, w http.ResponseWriter, r *http.Request, route
 		played(of)
 		return true
 	}
-	if route.Bills() {
+	if route.Billable() {
 		missed()
 	}
 	if !p.forward {

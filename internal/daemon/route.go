@@ -27,7 +27,7 @@ func init() { addFeature(startRouting) }
 
 // routing is what route remembers.
 type routing struct {
-	rejections *rejection.Memory
+	rejections *rejection.History
 	routed     set[*flow] // TLS connections to providers, however they are read
 	unread     set[*flow] // those that are spliced with no tap
 	// direct holds the processes that have connected past the proxy in their variables.
@@ -79,7 +79,7 @@ func (d *daemon) plan(p *attribution.Process, host string) plan {
 		return pl
 	}
 	pl.client = rejection.ClientOf(p, v.Runtime)
-	if cause, earlier := d.routing.rejections.Passes(pl.client); cause != "" && (!earlier || !pl.forced) {
+	if cause, earlier := d.routing.rejections.PassCause(pl.client); cause != "" && (!earlier || !pl.forced) {
 		pl.tap, pl.obstacle = true, rejected(p, cause, earlier)
 		return pl
 	}
@@ -98,7 +98,7 @@ func rejected(p *attribution.Process, cause rejection.Cause, earlier bool) obsta
 	case rejection.Mismatch:
 		return obstacle{"unreadable protocol", who + " had TLS settings that the relay could not serve", "use the client's default TLS settings, then " + addRoute(p, config.ViaTLS)}
 	}
-	did := map[rejection.Cause]string{rejection.Alert: " refused", rejection.Silence: " hung up on"}[cause]
+	did := map[rejection.Cause]string{rejection.Alert: " refused", rejection.HangUp: " hung up on"}[cause]
 	fix := fmt.Sprintf("%s, so that it is never shown the CA; or make it trust the CA, and use via = %q", addRoute(p, config.ViaTap), config.ViaTLS)
 	return obstacle{"rejected", who + did + " hmeter's certificate, so it may bring its own roots", fix}
 }
@@ -203,7 +203,7 @@ func (d *daemon) terminate(f *flow, c rejection.Client) {
 		return
 	}
 	memory := d.routing.rejections
-	done, passes := memory.Turn(c)
+	done, passes := memory.BeginHandshake(c)
 	done = sync.OnceFunc(done)
 	defer done()
 	if passes != "" {
@@ -248,7 +248,7 @@ func causeOf(err error) rejection.Cause {
 	case errors.Is(err, tlsmitm.ErrRejected):
 		return rejection.Alert
 	case errors.Is(err, io.EOF), errors.Is(err, io.ErrUnexpectedEOF), errors.Is(err, unix.ECONNRESET), errors.Is(err, unix.EPIPE):
-		return rejection.Silence
+		return rejection.HangUp
 	}
 	return rejection.Mismatch
 }

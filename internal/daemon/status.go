@@ -51,7 +51,7 @@ func addHistory(ctx context.Context, r *store.Reader, s *control.Status) {
 		s.Notes = append(s.Notes, control.Note{Code: code, Text: fmt.Sprintf(format, args...), Fix: fix})
 	}
 	now := time.Now()
-	blind, err := report.FindBlind(ctx, r, query.Filter{Period: period.Period{Since: now.Add(-24 * time.Hour)}}, now)
+	blind, err := report.FindOmissions(ctx, r, query.Filter{Period: period.Period{Since: now.Add(-24 * time.Hour)}}, now)
 	if err != nil {
 		note("records", "", "the records cannot be read: %v", err)
 		return

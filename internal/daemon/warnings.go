@@ -103,7 +103,7 @@ func (w *warner) look() {
 	db := w.d.store
 	_ = db.Flush(ctx) // status tells of a store that fails
 	for _, b := range budgets {
-		if s, err := b.Standing(ctx, db.Reader, time.Now()); err == nil {
+		if s, err := b.Status(ctx, db.Reader, time.Now()); err == nil {
 			w.send(s.Warning(ctx, db))
 		}
 	}
@@ -143,7 +143,7 @@ func (w *warner) send(a *budget.Alert, err error) {
 
 // describe leaves it to the notes on the store to say that it cannot be read.
 func (w *warner) describe(ctx context.Context, s *control.Status) {
-	standings, _ := budget.Standings(ctx, w.d.store.Reader, time.Now())
+	standings, _ := budget.Statuses(ctx, w.d.store.Reader, time.Now())
 	for _, standing := range standings {
 		if standing.Over {
 			s.Notes = append(s.Notes, control.Note{Code: "budget", Text: standing.String(), Fix: "hmeter budget list"})

@@ -28,8 +28,8 @@ type Status struct {
 	LastError string // of the last attempt; "" if it worked
 }
 
-// Note takes the outcome of an attempt, and logs it if it is news.
-func (s *Status) Note(log *slog.Logger, err error) {
+// Update takes the outcome of an attempt, and logs it if it is news.
+func (s *Status) Update(log *slog.Logger, err error) {
 	if err == nil {
 		if s.LastError != "" {
 			log.Info("a sink works again", "sink", s.Name)
@@ -132,7 +132,7 @@ func (f *Follower) place() int64 {
 func (f *Follower) note(err error) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	f.status.Note(f.log, err)
+	f.status.Update(f.log, err)
 }
 
 // Status returns how the sink is doing.

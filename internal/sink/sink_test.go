@@ -16,7 +16,7 @@ import (
 // A receiver takes the ids of new calls, unless it is down.
 type receiver struct {
 	store *store.Reader
-	feed  Feed
+	feed  Cursor
 	down  bool
 	ids   []string
 }

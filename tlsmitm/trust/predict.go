@@ -69,7 +69,7 @@ func (s *Store) Predict(p *attribution.Process, ca *x509.Certificate, host strin
 		return v
 	}
 	user := asuser.User{UID: p.UID, GID: p.GID, Groups: p.Groups}
-	v, err := asuser.Look(user, p.Root, "the settings of process "+strconv.Itoa(p.PID), func(view asuser.View) (Verdict, error) {
+	v, err := asuser.WithView(user, p.Root, "the settings of process "+strconv.Itoa(p.PID), func(view asuser.View) (Verdict, error) {
 		c := &client{Process: p, view: view, store: s, ca: ca, moments: key.moments, aws: key.aws}
 		_, c.mac = s.sys.(keychain)
 		v := c.predict()

@@ -72,11 +72,11 @@ func (t task) count(n int) {
 	stuck.byUser[t.uid] += n
 }
 
-// Bounded returns the result of f, or ErrStuck if f hangs. A system call on a
+// WithTimeout returns the result of f, or ErrStuck if f hangs. A system call on a
 // hung mount cannot be interrupted, so f is then left behind, and must share no
 // memory with the caller. Until it returns, further calls with the same uid and
 // name fail at once. A panic in f, as from a malformed file, is an error.
-func Bounded[T any](uid int, name string, f func() (T, error)) (T, error) {
+func WithTimeout[T any](uid int, name string, f func() (T, error)) (T, error) {
 	type result struct {
 		value T
 		err   error

@@ -23,21 +23,21 @@ func TestBoundedGivesUpAndRecovers(t *testing.T) {
 
 	for i := range maxStuck {
 		for _, f := range []func() (int, error){hang, never} {
-			if _, err := Bounded(7, fmt.Sprint(i), f); !errors.Is(err, ErrStuck) {
+			if _, err := WithTimeout(7, fmt.Sprint(i), f); !errors.Is(err, ErrStuck) {
 				t.Fatalf("got %v", err)
 			}
 		}
 	}
-	if _, err := Bounded(7, "further", never); !errors.Is(err, ErrStuck) {
+	if _, err := WithTimeout(7, "further", never); !errors.Is(err, ErrStuck) {
 		t.Fatalf("past the user's limit: %v", err)
 	}
 	patience = time.Minute
-	if n, err := Bounded(8, "0", quick); n != 2 || err != nil {
+	if n, err := WithTimeout(8, "0", quick); n != 2 || err != nil {
 		t.Fatalf("another user: %d, %v", n, err)
 	}
 	close(release)
 	for deadline := time.Now().Add(time.Minute); ; time.Sleep(time.Millisecond) {
-		if n, _ := Bounded(7, "0", quick); n == 2 {
+		if n, _ := WithTimeout(7, "0", quick); n == 2 {
 			return
 		} else if time.Now().After(deadline) {
 			t.Fatal("still refused after the hang ended")
@@ -46,7 +46,7 @@ func TestBoundedGivesUpAndRecovers(t *testing.T) {
 }
 
 func TestBoundedContainsAPanic(t *testing.T) {
-	_, err := Bounded(0, "file", func() (int, error) { panic("bad header") })
+	_, err := WithTimeout(0, "file", func() (int, error) { panic("bad header") })
 	if err == nil || !strings.Contains(err.Error(), "bad header") {
 		t.Fatalf("got %v", err)
 	}

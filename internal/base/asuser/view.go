@@ -15,10 +15,10 @@ var ErrNotRegular = errors.New("not a regular file")
 // valid only inside the function that Look passes it to.
 type View struct{ root int }
 
-// Look calls f as u, within the limits of Bounded. Absolute paths start at root,
+// WithView calls f as u, within the limits of Bounded. Absolute paths start at root,
 // such as /proc/PID/root, or at the caller's own root if that is empty.
-func Look[T any](u User, root, name string, f func(View) (T, error)) (T, error) {
-	return Bounded(u.UID, name, func() (value T, err error) {
+func WithView[T any](u User, root, name string, f func(View) (T, error)) (T, error) {
+	return WithTimeout(u.UID, name, func() (value T, err error) {
 		v := View{root: unix.AT_FDCWD}
 		if root != "" {
 			if v.root, err = openRoot(root); err != nil {

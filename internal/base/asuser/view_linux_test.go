@@ -17,7 +17,7 @@ import (
 var guest = User{UID: 4001, GID: 4001, Groups: []int{4500}}
 
 func read(u User, root, path string) (string, error) {
-	data, err := Look(u, root, path, func(v View) ([]byte, error) { return v.ReadFile(path, 1024) })
+	data, err := WithView(u, root, path, func(v View) ([]byte, error) { return v.ReadFile(path, 1024) })
 	return string(data), err
 }
 

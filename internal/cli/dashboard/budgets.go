@@ -12,7 +12,7 @@ type budgets struct {
 }
 
 type standing struct {
-	budget.Account
+	budget.Summary
 	Left money.USD `json:"left_usd"` // negative past the limit; an upper bound if the spend is too low
 }
 
@@ -20,7 +20,7 @@ func (s *snapshot) budgets(ctx context.Context, req *request) (*budgets, error) 
 	if s.local == nil {
 		return nil, errLocalOnly
 	}
-	all, err := budget.Accounts(ctx, s.local, req.now)
+	all, err := budget.Summaries(ctx, s.local, req.now)
 	v := &budgets{[]standing{}}
 	for _, b := range all {
 		b.Since, b.Until = b.Since.In(req.zone()), b.Until.In(req.zone())

@@ -143,10 +143,10 @@ func (s *snapshot) caveats(ctx context.Context, req *request, res *query.Result)
 		Total:   res.Total, UnpricedModels: res.UnpricedModels,
 	}
 	if s.local != nil {
-		if r.Blind, err = report.FindBlind(ctx, s.local, req.Filter, req.now); err != nil {
+		if r.Omissions, err = report.FindOmissions(ctx, s.local, req.Filter, req.now); err != nil {
 			return c, err
 		}
-		c.Gaps, c.Off = &r.Blind.Gaps, new(int64(r.Blind.Off/time.Second))
+		c.Gaps, c.Off = &r.Omissions.Gaps, new(int64(r.Omissions.Off/time.Second))
 	}
 	c.Warnings = append([]string{}, r.Warnings()...)
 	if res.Total.Requests == 0 && res.Total.Errors == 0 {

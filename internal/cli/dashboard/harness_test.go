@@ -185,7 +185,7 @@ func (s *site) record(when time.Time, words string) store.Record {
 	header := wire.Header{{Name: "content-type", Value: "application/json"}}
 	req := &wire.Request{Time: when, Proto: "HTTP/1.1", Method: rec.Method, Host: rec.Host, Target: rec.Path,
 		Header: append(header, wire.Field{Name: "x-api-key", Value: madeUpKey})}
-	tape := recording.NewTape(&cfg, &rec, "https://"+rec.Host, req, func(p recording.Piece) { pieces = append(pieces, &p) })
+	tape := recording.New(&cfg, &rec, "https://"+rec.Host, req, func(p recording.Piece) { pieces = append(pieces, &p) })
 	tape.RequestBody(fmt.Appendf(nil, `{"model":"claude-sonnet-4-5","max_tokens":8192,
 		"tools":[{"name":"Read","description":%s,"input_schema":{"type":"object"}}],
 		"system":[{"type":"text","text":%s,"cache_control":{"type":"ephemeral"}}],

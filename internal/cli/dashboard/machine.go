@@ -31,7 +31,7 @@ func (s *snapshot) state(ctx context.Context, req *request) (*state, error) {
 	if err != nil {
 		return nil, err
 	}
-	blind, err := report.FindBlind(ctx, s.local, query.Filter{}, req.now)
+	blind, err := report.FindOmissions(ctx, s.local, query.Filter{}, req.now)
 	if err != nil {
 		return nil, err
 	}

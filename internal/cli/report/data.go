@@ -96,7 +96,7 @@ func (r *Report) WriteJSON(w io.Writer) error {
 	if !r.Until.IsZero() {
 		about.Until = new(r.Until.In(r.Zone))
 	}
-	if b := r.Blind; b != nil {
+	if b := r.Omissions; b != nil {
 		about.Gaps, about.Off, about.Lost = &b.Gaps, new(int64(b.Off/time.Second)), &b.Lost
 	}
 	rest, err := json.MarshalIndent(about, "", "  ")

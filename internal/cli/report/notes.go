@@ -103,7 +103,7 @@ func (r *Report) Warnings() []string {
 	if s := t.States[query.Partial]; s.Requests > 0 {
 		add("%s %s partial, cut short before the final counts%s.", tty.Count(s.Requests, "call"), verb(s.Requests, "is", "are"), share(s.Cost, t))
 	}
-	b := r.Blind
+	b := r.Omissions
 	if b == nil {
 		return notes
 	}
@@ -148,7 +148,7 @@ func share(cost money.USD, t *query.Totals) string {
 
 // Advice says what to do about a report without rows.
 func (r *Report) Advice() string {
-	b := r.Blind
+	b := r.Omissions
 	switch {
 	case r.Total.Calls > 0:
 		return fmt.Sprintf("No model calls, only %s that billed nothing (%s failed); `hmeter tail --all` lists them.",

@@ -86,11 +86,11 @@ type Report struct {
 	Days  []*query.Row
 
 	UnpricedModels []string
-	Blind          *Blind // nil for a team's database
+	Omissions      *Omissions // nil for a team's database
 }
 
-// Blind is what this machine's records cannot show.
-type Blind struct {
+// Omissions is what this machine's records cannot show.
+type Omissions struct {
 	store.Coverage
 	Gaps     int64 // connections that were not metered
 	Lost     int64 // records that could not be written, ever
@@ -117,7 +117,7 @@ func Build(ctx context.Context, src Source, req Request) (*Report, error) {
 	}
 	r.UnpricedModels = results[0].UnpricedModels
 	if local, ok := src.(*store.Reader); ok {
-		r.Blind, err = FindBlind(ctx, local, req.Filter, req.Now)
+		r.Omissions, err = FindOmissions(ctx, local, req.Filter, req.Now)
 	}
 	return r, err
 }
@@ -127,9 +127,9 @@ func idle(row *query.Totals) bool {
 	return row.Requests == 0 && row.Tokens == query.Tokens{} && row.Billed == 0 && row.Plan == 0 && row.CacheSaved == 0
 }
 
-// FindBlind returns what the records that f selects cannot show.
-func FindBlind(ctx context.Context, r *store.Reader, f query.Filter, now time.Time) (*Blind, error) {
-	b := &Blind{SetAside: r.SetAside()}
+// FindOmissions returns what the records that f selects cannot show.
+func FindOmissions(ctx context.Context, r *store.Reader, f query.Filter, now time.Time) (*Omissions, error) {
+	b := &Omissions{SetAside: r.SetAside()}
 	return b, r.Together(ctx, func(r *store.Reader) error {
 		info, err := r.Info(ctx)
 		if b.Lost, b.Latest = info.Lost, info.Last; err == nil {

@@ -90,7 +90,7 @@ func TestStatementAmounts(t *testing.T) {
 }
 
 func TestWarningsNameWhatCannotBeSeen(t *testing.T) {
-	r := report.Report{Request: report.Request{Now: now}, Blind: &report.Blind{
+	r := report.Report{Request: report.Request{Now: now}, Omissions: &report.Omissions{
 		Coverage: store.Coverage{Off: 130 * time.Minute}, Gaps: 2, Lost: 1, SetAside: []string{"hmeter.db.damaged-1"},
 	}}
 	got := strings.Join(r.Warnings(), "\n")
@@ -164,7 +164,7 @@ func TestStatementSaysWhatItLeavesOut(t *testing.T) {
 			Query: query.Query{Zone: time.UTC, Filter: query.Filter{Where: map[query.Dim][]string{query.Branch: {"main", "<b>"}}}},
 			Match: func(*store.Record) (bool, error) { return true, nil },
 		},
-		Blind: &report.Blind{Coverage: store.Coverage{Off: time.Hour}, Lost: 1},
+		Omissions: &report.Omissions{Coverage: store.Coverage{Off: time.Hour}, Lost: 1},
 	}
 	var out strings.Builder
 	check(t, r.WriteStatement(&out, "", must(report.ParseTerms("", "", ""))))

@@ -190,7 +190,7 @@ func (r *Report) clientNotes(t till) []string {
 	add(unknown > 0, "The total leaves out %s whose price or usage is unknown.", tty.Count(unknown, "call"))
 	add(rough > 0, "For %s (%s) the usage is estimated or incomplete.", tty.Count(rough, "call"),
 		t.format(t.units(sum.States[query.Estimated].Cost+sum.States[query.Partial].Cost)))
-	if b := r.Blind; b != nil {
+	if b := r.Omissions; b != nil {
 		add(b.Gaps > 0, "The total leaves out %s that could not be metered.", tty.Count(b.Gaps, "connection"))
 		add(b.Off >= time.Second, "Metering was off for %s of this period, and the total leaves out any calls of that time.", tty.Duration(b.Off))
 		add(b.Lost > 0 || len(b.SetAside) > 0, "Some records were lost to a fault of the disk, so the total may be too low.")

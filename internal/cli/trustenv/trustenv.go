@@ -188,7 +188,7 @@ func (m merger) write(list files.Certs, sources ...string) (string, error) {
 // read returns the certificates in a file, or in the files of a folder.
 func read(path string) (list files.Certs, isDir bool, err error) {
 	entries, notDir := os.ReadDir(path)
-	list, err = asuser.Look(asuser.User{UID: os.Geteuid(), GID: os.Getegid()}, "", path, func(v asuser.View) (files.Certs, error) {
+	list, err = asuser.WithView(asuser.User{UID: os.Geteuid(), GID: os.Getegid()}, "", path, func(v asuser.View) (files.Certs, error) {
 		if notDir != nil {
 			return readFile(v, path)
 		}

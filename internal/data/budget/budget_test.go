@@ -62,7 +62,7 @@ func TestStanding(t *testing.T) {
 		{Budget{Per: Day, Zone: "UTC"}, 5023},
 	} {
 		c.Limit = 23 * money.Dollar
-		s, err := c.Standing(t.Context(), l.Reader, now)
+		s, err := c.Status(t.Context(), l.Reader, now)
 		if err != nil || s.Spent != c.want*money.Dollar || s.Unknown != 1 || s.Over != (c.want >= 23) {
 			t.Errorf("want $%d, got %#v, %v", c.want, s, err)
 		}
@@ -78,7 +78,7 @@ func TestEachThresholdWarnsOnce(t *testing.T) {
 	}{{0, 0, 49}, {0, 80, 40}, {0, 0, 1}, {0, 100, 10}, {0, 0, 500}, {1, 50, 50}} {
 		at := now.AddDate(0, 0, step.day)
 		l.call(at, "acme", store.API, step.dollars)
-		s, _ := b.Standing(t.Context(), l.Reader, at)
+		s, _ := b.Status(t.Context(), l.Reader, at)
 		if a, err := s.Warning(t.Context(), l.Writer); err != nil || (a == nil) != (step.want == 0) || a != nil && a.Percent != step.want {
 			t.Errorf("step %d: %+v, %v", i, a, err)
 		}
@@ -121,9 +121,9 @@ func TestUnknownSpendIsNotZero(t *testing.T) {
 		"both":     {"50% or more: $5.00+ of", `"spent_usd":5,`, "50%+"},
 		"none":     {"0%: $0.00 of", `"spent_usd":0,`},
 	} {
-		a, err := Budget{Project: project, Per: Day, Zone: "UTC", Limit: 10 * money.Dollar}.Account(t.Context(), l.Reader, now)
-		out := bytes.NewBufferString(a.String())
-		if err := errors.Join(err, json.NewEncoder(out).Encode(a), Write(out, []Account{a})); err != nil {
+		s, err := Budget{Project: project, Per: Day, Zone: "UTC", Limit: 10 * money.Dollar}.Summary(t.Context(), l.Reader, now)
+		out := bytes.NewBufferString(s.String())
+		if err := errors.Join(err, json.NewEncoder(out).Encode(s), Write(out, []Summary{s})); err != nil {
 			t.Fatal(err)
 		}
 		for _, words := range want {

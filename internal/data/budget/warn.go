@@ -36,7 +36,7 @@ const (
 
 // Warning returns the alert for the highest threshold that the budget has passed,
 // once for each threshold, window and limit. Otherwise it returns nil.
-func (s Standing) Warning(ctx context.Context, w *store.Writer) (*Alert, error) {
+func (s Status) Warning(ctx context.Context, w *store.Writer) (*Alert, error) {
 	passed := 0
 	for _, threshold := range s.WarnAt {
 		if s.percent() >= threshold {

@@ -27,11 +27,11 @@ var hostName = sync.OnceValue(func() *regexp.Regexp {
 	return regexp.MustCompile(`^(\*\.)?([a-z0-9_]([a-z0-9_-]{0,62})\.)*[a-z0-9]([a-z0-9-]{0,62})$`)
 })
 
-// Metered returns the providers' hosts together with the config's own.
-func (c *Config) Metered() *provider.Hosts {
-	own := make([]provider.Own, len(c.Hosts))
+// MeteredHosts returns the providers' hosts together with the config's own.
+func (c *Config) MeteredHosts() *provider.Hosts {
+	own := make([]provider.ConfiguredHost, len(c.Hosts))
 	for i, h := range c.Hosts {
-		own[i] = provider.Own(h)
+		own[i] = provider.ConfiguredHost(h)
 	}
 	return provider.NewHosts(own)
 }

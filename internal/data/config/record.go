@@ -138,5 +138,5 @@ func (h *Hook) check() error {
 	return err
 }
 
-// Patience is Timeout, or its default.
-func (h *Hook) Patience() time.Duration { return cmp.Or(h.timeout, 30*time.Second) }
+// TimeLimit is Timeout, or its default.
+func (h *Hook) TimeLimit() time.Duration { return cmp.Or(h.timeout, 30*time.Second) }

@@ -26,8 +26,8 @@ timeout = "2 m"`))
 	if !r.Admits("https://api.anthropic.com/v1/messages") || r.Admits("https://api.anthropic.com/v1/messages/count_tokens") || r.Admits("https://api.x.ai/") {
 		t.Error("the wrong URLs are recorded")
 	}
-	if r.SizeLimit() != 3<<29 || r.BodyLimit() != 64<<10 || c.Hooks[0].Patience() != 2*time.Minute {
-		t.Errorf("limits: %d, %d, %v", r.SizeLimit(), r.BodyLimit(), c.Hooks[0].Patience())
+	if r.SizeLimit() != 3<<29 || r.BodyLimit() != 64<<10 || c.Hooks[0].TimeLimit() != 2*time.Minute {
+		t.Errorf("limits: %d, %d, %v", r.SizeLimit(), r.BodyLimit(), c.Hooks[0].TimeLimit())
 	}
 }
 

@@ -49,10 +49,10 @@ func NewRecorder(p paths.Paths, cfg *config.Record) *Recorder {
 	return r
 }
 
-// Tape starts to record a call. It returns nil if the config excludes the request.
+// Start starts to record a call. It returns nil if the config excludes the request.
 // Origin is the URL's scheme and host.
-func (r *Recorder) Tape(rec *store.Record, origin string, req *wire.Request) *Tape {
-	return newTape(r.config, r.memory, rec, origin, req, r.enqueue)
+func (r *Recorder) Start(rec *store.Record, origin string, req *wire.Request) *Recording {
+	return newRecording(r.config, r.memory, rec, origin, req, r.enqueue)
 }
 
 // Health returns the recorder's state.

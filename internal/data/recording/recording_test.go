@@ -44,8 +44,8 @@ func record(n int) *store.Record {
 
 func (r *rig) Begin(req *wire.Request) wire.Exchange {
 	r.calls++
-	if tape := r.Tape(record(r.calls-1), "https://"+req.Host, req); tape != nil {
-		return tape
+	if recording := r.Start(record(r.calls-1), "https://"+req.Host, req); recording != nil {
+		return recording
 	}
 	return nil
 }
@@ -180,15 +180,15 @@ func TestOpenCallsShareBoundedMemory(t *testing.T) {
 	r := newRig(t, "")
 	defer func() { r.Close() }()
 	body := make([]byte, 1<<20)
-	var tapes []*Tape
+	var tapes []*Recording
 	held := 0
 	for i := range 100 {
-		tape := r.Tape(record(i), "https://h", &wire.Request{Target: "/"})
-		tape.RequestBody(body)
-		tapes, held = append(tapes, tape), held+cap(tape.sides[wire.Client].Body)
+		recording := r.Start(record(i), "https://h", &wire.Request{Target: "/"})
+		recording.RequestBody(body)
+		tapes, held = append(tapes, recording), held+cap(recording.sides[wire.Client].Body)
 	}
-	for _, tape := range tapes {
-		tape.End(time.Time{}, nil)
+	for _, recording := range tapes {
+		recording.End(time.Time{}, nil)
 	}
 	if h := r.flush(); held > 24<<20 || h.Cut+h.Lost < 76 {
 		t.Errorf("%d bytes held, health %+v", held, h)

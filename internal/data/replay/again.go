@@ -75,7 +75,7 @@ func (j *Job) Plan(ctx context.Context, records []*store.Record, w io.Writer) er
 	var likely money.USD
 	var unknown int64
 	for _, r := range records {
-		if !provider.Classify(r.Host, r.Method, r.Path).Bills() && !r.WebSocket {
+		if !provider.Classify(r.Host, r.Method, r.Path).Billable() && !r.WebSocket {
 			continue
 		}
 		note := ""

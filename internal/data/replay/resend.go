@@ -31,7 +31,7 @@ type credential struct {
 // goes to that provider alone.
 func credentialOf(m provider.Match) credential {
 	name := m.Provider
-	if m.Own {
+	if m.Configured {
 		name = "own"
 	}
 	if c, ok := map[string]credential{
@@ -96,7 +96,7 @@ func authorize(req *http.Request, recorded wire.Header, match provider.Match, ge
 	c := credentialOf(match)
 	// A host that serves several APIs takes the key where the client put it.
 	for _, name := range []string{"authorization", "api-key", "x-goog-api-key", "x-api-key"} {
-		if recorded.Get(name) != "" && (match.Own || match.Provider == "azure") {
+		if recorded.Get(name) != "" && (match.Configured || match.Provider == "azure") {
 			c.header = strings.TrimPrefix(name, "authorization")
 		}
 	}
@@ -111,7 +111,7 @@ func authorize(req *http.Request, recorded wire.Header, match provider.Match, ge
 		}
 		return nil
 	}
-	if match.Own && provider.Credential(recorded, "") == "" {
+	if match.Configured && provider.Credential(recorded, "") == "" {
 		return nil
 	}
 	return fmt.Errorf("%s is not set", strings.Join(c.vars, " or "))

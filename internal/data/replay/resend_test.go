@@ -14,7 +14,7 @@ import (
 )
 
 func TestKeysGoOnlyWhereTheyBelong(t *testing.T) {
-	hosts := provider.NewHosts([]provider.Own{{Name: "llm.example.test", Port: 443, Provider: "openai"}})
+	hosts := provider.NewHosts([]provider.ConfiguredHost{{Name: "llm.example.test", Port: 443, Provider: "openai"}})
 	header := wire.Header{{Name: "authorization", Value: mask.Blank}, {Name: "idempotency-key", Value: "1"}, {Name: "content-length", Value: "9"}}
 	for url, want := range map[string]string{
 		"https://api.openai.com/v1/responses":   `/v1/responses map[Authorization:[Bearer $OPENAI_API_KEY]] {"model":"new"}`,

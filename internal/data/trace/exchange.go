@@ -61,7 +61,7 @@ func (im *importer) begin(h *head) (wire.Exchange, error) {
 	switch route := provider.Classify(src.Host, h.Method, u.EscapedPath()); {
 	case route.Shape == provider.Ollama:
 		src.Provider = "ollama"
-	case route.Bills():
+	case route.Billable():
 		src.Provider = provider.Custom
 	}
 	h.Host = u.Host
@@ -125,7 +125,7 @@ func (im *importer) tape(rec *store.Record, req *wire.Request) wire.Exchange {
 		im.result.Unrecorded++
 		return nil
 	}
-	tape := recording.NewTape(&im.Config.Record, rec, "", req, func(p recording.Piece) {
+	tape := recording.New(&im.Config.Record, rec, "", req, func(p recording.Piece) {
 		im.mu.Lock()
 		defer im.mu.Unlock()
 		im.pieces[p.ID] = append(im.pieces[p.ID], p)

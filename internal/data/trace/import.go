@@ -42,9 +42,9 @@ type Options struct {
 func Import(ctx context.Context, file io.Reader, o Options) (*Result, error) {
 	im := &importer{ctx: ctx, Options: o, session: edit.NewSession(o.Paths),
 		open: map[string]*openCall{}, pieces: map[string][]recording.Piece{}, maskedKeys: map[string]bool{}, twins: map[[sha256.Size]byte]int{}}
-	im.hosts = o.Config.Metered()
+	im.hosts = o.Config.MeteredHosts()
 	im.meter = meter.New(meter.Options{
-		Hosts: im.hosts, Emit: im.emit, Tee: im.tee, Pace: func() { im.flush(false) },
+		Hosts: im.hosts, Emit: im.emit, Tee: im.tee, Throttle: func() { im.flush(false) },
 		Price: func(r *store.Record, u provider.Usage) {
 			cost := o.Prices.Cost(r.Provider, r.Model, r.Time, &u)
 			r.Cost, r.CacheSaved = cost.Total, cost.CacheSaved

@@ -18,7 +18,7 @@ func ClientOf(p *attribution.Process, runtime string) Client {
 	if slices.Contains([]string{"Node", "Bun", "Deno", "Python", "Java", "curl"}, runtime) {
 		c.Program += " " + p.Program + " in " + p.Cwd()
 	}
-	file, _ := asuser.Bounded(p.UID, p.Exe, func() (asuser.Info, error) { return asuser.Stat(p.ExeFile()) }) // unknown is a build too
+	file, _ := asuser.WithTimeout(p.UID, p.Exe, func() (asuser.Info, error) { return asuser.Stat(p.ExeFile()) }) // unknown is a build too
 	c.Build = fmt.Sprint(file.Size, "@", file.Changed)
 	return c
 }

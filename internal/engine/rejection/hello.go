@@ -25,7 +25,7 @@ func ForeignHello(runtime string, extensions []uint16) bool {
 			return true
 		}
 	}
-	return byGo(extensions) || ByBrowser(extensions)
+	return byGo(extensions) || BrowserHello(extensions)
 }
 
 // byGo knows crypto/tls by two extensions that it always sends, and by their
@@ -46,9 +46,9 @@ func byGo(extensions []uint16) bool {
 			follows(0, 5, 10, 11, 35, 13, 50, 65281, 23, 16, 18, 43, 51, 45))
 }
 
-// ByBrowser knows Firefox by one extension, and Chromium and Safari by another
+// BrowserHello knows Firefox by one extension, and Chromium and Safari by another
 // together with GREASE.
-func ByBrowser(extensions []uint16) bool {
+func BrowserHello(extensions []uint16) bool {
 	grease := slices.ContainsFunc(extensions, func(e uint16) bool { return e&0x0f0f == 0x0a0a })
 	return slices.Contains(extensions, delegatedCredentials) || grease && slices.Contains(extensions, compressCertificate)
 }

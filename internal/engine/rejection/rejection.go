@@ -26,7 +26,7 @@ type Cause string
 // The causes. The zero Cause is none.
 const (
 	Alert     Cause = "alert"     // it answered the certificate with a TLS alert
-	Silence   Cause = "silence"   // it hung up on the certificate, which may also be chance
+	HangUp    Cause = "silence"   // it hung up on the certificate, which may also be chance
 	Mismatch  Cause = "mismatch"  // the relay could not serve its TLS settings
 	Challenge Cause = "challenge" // the provider's CDN took the relay for a bot
 )
@@ -72,8 +72,8 @@ type program struct {
 	only attribution.ID
 }
 
-// Memory is safe for concurrent use.
-type Memory struct {
+// History is safe for concurrent use.
+type History struct {
 	file string
 	now  func() time.Time
 
@@ -86,49 +86,49 @@ type Memory struct {
 }
 
 // Load returns what was saved in file. The memory is usable even with an error.
-func Load(file string, now func() time.Time) (*Memory, error) {
-	m := &Memory{file: file, now: now, processes: memo.New[attribution.ID, *process](2048)}
+func Load(file string, now func() time.Time) (*History, error) {
+	h := &History{file: file, now: now, processes: memo.New[attribution.ID, *process](2048)}
 	data, err := os.ReadFile(file)
 	if err == nil {
-		err = json.Unmarshal(data, &m.programs)
+		err = json.Unmarshal(data, &h.programs)
 	}
-	if err != nil || m.programs == nil {
-		m.programs = map[string]program{}
+	if err != nil || h.programs == nil {
+		h.programs = map[string]program{}
 	}
 	if err != nil && !errors.Is(err, fs.ErrNotExist) {
-		return m, fmt.Errorf("read %s: %w", file, err)
+		return h, fmt.Errorf("read %s: %w", file, err)
 	}
-	return m, nil
+	return h, nil
 }
 
-func (m *Memory) processOf(c Client) *process {
-	return m.processes.Ensure(c.Process, func() *process { return &process{turn: make(chan struct{}, 1)} })
+func (h *History) processOf(c Client) *process {
+	return h.processes.Ensure(c.Process, func() *process { return &process{turn: make(chan struct{}, 1)} })
 }
 
-// Passes returns why c is not to be intercepted, or "". earlier says that the
+// PassCause returns why c is not to be intercepted, or "". earlier says that the
 // cause lies with an earlier run of its program.
-func (m *Memory) Passes(c Client) (cause Cause, earlier bool) {
-	m.mu.Lock()
-	defer m.mu.Unlock()
-	if p := m.processOf(c); p.cause != "" || p.completed {
+func (h *History) PassCause(c Client) (cause Cause, earlier bool) {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	if p := h.processOf(c); p.cause != "" || p.completed {
 		return p.cause, false
 	}
-	known := m.programs[c.Program]
-	if known.Cause == Silence && known.Silences == 1 && m.now().Sub(known.Changed) > silenceLasts {
+	known := h.programs[c.Program]
+	if known.Cause == HangUp && known.Silences == 1 && h.now().Sub(known.Changed) > silenceLasts {
 		return "", false
 	}
 	return known.Cause, known.Cause != ""
 }
 
-// Turn is called just before c is shown a certificate. Until c has completed a
+// BeginHandshake is called just before c is shown a certificate. Until c has completed a
 // handshake it gets one at a time, so that a rejection does not cost every
 // connection that it opened at once. A cause says that c has come to pass meanwhile.
 // Call done once the outcome is noted.
-func (m *Memory) Turn(c Client) (done func(), passes Cause) {
-	m.mu.Lock()
-	p := m.processOf(c)
+func (h *History) BeginHandshake(c Client) (done func(), passes Cause) {
+	h.mu.Lock()
+	p := h.processOf(c)
 	completed := p.completed
-	m.mu.Unlock()
+	h.mu.Unlock()
 	done = func() {}
 	if !completed {
 		select {
@@ -137,10 +137,10 @@ func (m *Memory) Turn(c Client) (done func(), passes Cause) {
 		case <-time.After(longestTurn):
 		}
 	}
-	m.mu.Lock()
-	defer m.mu.Unlock()
+	h.mu.Lock()
+	defer h.mu.Unlock()
 	// One hang-up may be chance, which the next handshake shows.
-	if p.cause != Silence || p.failures > 1 {
+	if p.cause != HangUp || p.failures > 1 {
 		passes = p.cause
 	}
 	if passes != "" || p.completed {
@@ -151,49 +151,49 @@ func (m *Memory) Turn(c Client) (done func(), passes Cause) {
 }
 
 // Completed notes a handshake that c has accepted.
-func (m *Memory) Completed(c Client) {
-	m.mu.Lock()
-	defer m.mu.Unlock()
-	p := m.processOf(c)
-	if p.completed, p.recovered = true, true; p.cause == Silence && p.hangUps < mostHangUps {
+func (h *History) Completed(c Client) {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	p := h.processOf(c)
+	if p.completed, p.recovered = true, true; p.cause == HangUp && p.hangUps < mostHangUps {
 		p.cause = "" // that one was given up beside this one
 	}
 	if p.cause != "" {
 		return
 	}
-	switch known := m.programs[c.Program]; {
+	switch known := h.programs[c.Program]; {
 	case known.Cause != "" || known.Accepted != c.Build:
-		m.set(c, program{Accepted: c.Build, only: c.Process})
+		h.set(c, program{Accepted: c.Build, only: c.Process})
 	case known.only != c.Process:
 		known.only = attribution.ID{}
-		m.programs[c.Program] = known
+		h.programs[c.Program] = known
 	}
 }
 
 // Failed notes a connection, begun at the given time, that went wrong for c. It
 // reports whether c passes from now on.
-func (m *Memory) Failed(c Client, cause Cause, begun time.Time) bool {
-	m.mu.Lock()
-	defer m.mu.Unlock()
-	p := m.processOf(c)
+func (h *History) Failed(c Client, cause Cause, begun time.Time) bool {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	p := h.processOf(c)
 	p.failures++
-	if cause == Silence && p.excuse(begun, m.now()) {
+	if cause == HangUp && p.excuse(begun, h.now()) {
 		return p.cause != ""
 	}
 	again := p.cause != ""
-	if p.cause == "" || p.cause == Silence {
+	if p.cause == "" || p.cause == HangUp {
 		p.cause = cause
 	}
-	known := m.programs[c.Program]
+	known := h.programs[c.Program]
 	// A challenge comes after a handshake, so its own process's do not count.
 	accepted := known.Accepted == c.Build && (cause != Challenge || known.only != c.Process)
-	if accepted || cause == Silence && (again || known.Cause != "" && m.now().Sub(known.Changed) <= silenceLasts) {
+	if accepted || cause == HangUp && (again || known.Cause != "" && h.now().Sub(known.Changed) <= silenceLasts) {
 		return true
 	}
-	if cause == Silence {
+	if cause == HangUp {
 		known.Silences++
 	}
-	m.set(c, program{Cause: cause, Silences: known.Silences})
+	h.set(c, program{Cause: cause, Silences: known.Silences})
 	return true
 }
 
@@ -211,39 +211,39 @@ func (p *process) excuse(begun, now time.Time) bool {
 	return p.completed && (together || !retry && p.hangUps < mostHangUps)
 }
 
-func (m *Memory) set(c Client, p program) {
-	p.Changed = m.now()
-	m.programs[c.Program], m.unsaved = p, true
-	if len(m.programs) <= maxPrograms {
+func (h *History) set(c Client, p program) {
+	p.Changed = h.now()
+	h.programs[c.Program], h.unsaved = p, true
+	if len(h.programs) <= maxPrograms {
 		return
 	}
 	// Forgetting a rejection costs a connection, so those go last.
-	oldestFirst := slices.SortedFunc(maps.Keys(m.programs), func(a, b string) int {
-		x, y := m.programs[a], m.programs[b]
+	oldestFirst := slices.SortedFunc(maps.Keys(h.programs), func(a, b string) int {
+		x, y := h.programs[a], h.programs[b]
 		return cmp.Or(cmp.Compare(min(len(x.Cause), 1), min(len(y.Cause), 1)), x.Changed.Compare(y.Changed))
 	})
 	for _, name := range oldestFirst[:maxPrograms/4] {
-		delete(m.programs, name)
+		delete(h.programs, name)
 	}
 }
 
 // Unsaved reports whether Save has anything to write.
-func (m *Memory) Unsaved() bool {
-	m.mu.Lock()
-	defer m.mu.Unlock()
-	return m.unsaved
+func (h *History) Unsaved() bool {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	return h.unsaved
 }
 
 // Save writes what is known of programs, if that has changed.
-func (m *Memory) Save() error {
-	m.saving.Lock()
-	defer m.saving.Unlock()
-	m.mu.Lock()
+func (h *History) Save() error {
+	h.saving.Lock()
+	defer h.saving.Unlock()
+	h.mu.Lock()
 	var programs map[string]program
-	if m.unsaved {
-		programs, m.unsaved = maps.Clone(m.programs), false
+	if h.unsaved {
+		programs, h.unsaved = maps.Clone(h.programs), false
 	}
-	m.mu.Unlock()
+	h.mu.Unlock()
 	if programs == nil {
 		return nil
 	}
@@ -251,5 +251,5 @@ func (m *Memory) Save() error {
 	if err != nil {
 		return err
 	}
-	return files.WriteAtomic(m.file, data, 0o600)
+	return files.WriteAtomic(h.file, data, 0o600)
 }

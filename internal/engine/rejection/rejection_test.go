@@ -31,38 +31,38 @@ func TestStories(t *testing.T) {
 		"challenged after others worked": "1ok 2ok 2challenge 2=challenge 1= 3=",
 	} {
 		file, clock, build := t.TempDir()+"/clients.json", time.Unix(1e9, 0), "first"
-		load := func() *Memory {
-			m, err := Load(file, func() time.Time { return clock })
+		load := func() *History {
+			h, err := Load(file, func() time.Time { return clock })
 			if err != nil {
 				t.Fatal(err)
 			}
-			return m
+			return h
 		}
-		m := load()
+		h := load()
 		for i, step := range strings.Fields(story) {
 			clock = clock.Add(time.Second)
 			c := Client{Process: attribution.ID{PID: int(step[0])}, Program: "app", Build: build}
 			switch act := step[1:]; {
 			case step == "restart":
-				if err := m.Save(); err != nil || m.Unsaved() {
+				if err := h.Save(); err != nil || h.Unsaved() {
 					t.Fatal(err)
 				}
-				m = load()
+				h = load()
 			case step == "rebuild":
 				build = "second"
 			case step == "month":
 				clock = clock.AddDate(0, 1, 0)
 			case act == "ok":
-				m.Completed(c)
+				h.Completed(c)
 			case act == "parallel":
-				m.Failed(c, Silence, clock.Add(-time.Minute))
+				h.Failed(c, HangUp, clock.Add(-time.Minute))
 			case act[0] != '=':
-				m.Failed(c, Cause(act), clock)
+				h.Failed(c, Cause(act), clock)
 			default:
-				if got, _ := m.Passes(c); got != Cause(act[1:]) {
+				if got, _ := h.PassCause(c); got != Cause(act[1:]) {
 					t.Errorf("%s: step %d, %s: got %q", name, i+1, step, got)
 				}
-				if got, _ := m.Passes(Client{Program: "other"}); got != "" {
+				if got, _ := h.PassCause(Client{Program: "other"}); got != "" {
 					t.Errorf("%s: another program passes", name)
 				}
 			}
@@ -75,16 +75,16 @@ func TestBoundedAndSurvivesADamagedFile(t *testing.T) {
 	if err := os.WriteFile(file, []byte(`{"app": [`), 0o600); err != nil {
 		t.Fatal(err)
 	}
-	m, err := Load(file, time.Now)
+	h, err := Load(file, time.Now)
 	if err == nil {
 		t.Error("the damage was not reported")
 	}
-	m.Failed(Client{Program: "pins", Build: "b"}, Alert, time.Now())
+	h.Failed(Client{Program: "pins", Build: "b"}, Alert, time.Now())
 	for i := 1; i < 2*maxPrograms; i++ {
-		m.Completed(Client{Process: attribution.ID{PID: i}, Program: fmt.Sprint(i), Build: "b"})
+		h.Completed(Client{Process: attribution.ID{PID: i}, Program: fmt.Sprint(i), Build: "b"})
 	}
-	if cause, earlier := m.Passes(Client{Process: attribution.ID{PID: -1}, Program: "pins"}); cause != Alert || !earlier || len(m.programs) > maxPrograms {
-		t.Errorf("%q, among %d programs", cause, len(m.programs))
+	if cause, earlier := h.PassCause(Client{Process: attribution.ID{PID: -1}, Program: "pins"}); cause != Alert || !earlier || len(h.programs) > maxPrograms {
+		t.Errorf("%q, among %d programs", cause, len(h.programs))
 	}
 }
 
@@ -98,14 +98,14 @@ func TestAnInterpreterIsNotOneProgram(t *testing.T) {
 }
 
 func TestWaitingHandshakesHearOfARejection(t *testing.T) {
-	for cause, want := range map[Cause]int{Alert: 1, Silence: 2} {
-		m, _ := Load(t.TempDir()+"/clients.json", time.Now)
+	for cause, want := range map[Cause]int{Alert: 1, HangUp: 2} {
+		h, _ := Load(t.TempDir()+"/clients.json", time.Now)
 		shown := 0
 		for range 5 {
-			done, passes := m.Turn(Client{})
+			done, passes := h.BeginHandshake(Client{})
 			if passes == "" {
 				shown++
-				m.Failed(Client{}, cause, time.Time{})
+				h.Failed(Client{}, cause, time.Time{})
 			}
 			done()
 		}

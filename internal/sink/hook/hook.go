@@ -98,7 +98,7 @@ func (h *Hook) run() {
 		}
 	}
 	if h.stream != nil {
-		_ = h.stream.finish(h.config.Patience()) // it has had every record
+		_ = h.stream.finish(h.config.TimeLimit()) // it has had every record
 	}
 }
 
@@ -108,7 +108,7 @@ func (h *Hook) deliver(r *store.Record) error {
 		enc.SetEscapeHTML(false)
 		return enc.Encode(r)
 	}
-	patience := h.config.Patience()
+	patience := h.config.TimeLimit()
 	if !h.config.Stream {
 		p, err := start(h.ctx, h.config.Command, h.owner)
 		if err != nil {

@@ -41,7 +41,7 @@ type Handler struct {
 	before map[string]int64 // the gaps that the store rounds into since, by their labels
 
 	mu                  sync.Mutex // guards the rest
-	feed                sink.Feed
+	feed                sink.Cursor
 	models              bound[[2]string]
 	projects            bound[[3]string]
 	reasons             bound[string]
@@ -62,7 +62,7 @@ func New(ctx context.Context, r *store.Reader, policy sink.Policy, log *slog.Log
 		status: sink.Status{Name: "prometheus"},
 	}
 	var err error
-	if h.feed, err = sink.NewFeed(ctx, r); err != nil {
+	if h.feed, err = sink.NewCursor(ctx, r); err != nil {
 		return nil, err
 	}
 	h.before, err = h.gaps(ctx)
@@ -144,7 +144,7 @@ func (h *Handler) scrape(ctx context.Context) ([]byte, error) {
 		err = h.catchUp(ctx)
 	}
 	if ctx.Err() == nil {
-		h.status.Note(h.log, err)
+		h.status.Update(h.log, err)
 	}
 	if err != nil {
 		return nil, err

@@ -34,7 +34,7 @@ type Sender struct {
 	exporter *otlptrace.Exporter
 	tracer   trace.Tracer
 	ended    collector
-	feed     sink.Feed
+	feed     sink.Cursor
 	batch    int
 }
 
@@ -63,7 +63,7 @@ func New(ctx context.Context, cfg config.OTLP, w *store.Writer, policy sink.Poli
 	).Tracer("github.com/hmeter/hmeter")
 	found, err := s.load(ctx)
 	if err == nil && !found {
-		if s.feed, err = sink.NewFeed(ctx, w.Reader); err == nil {
+		if s.feed, err = sink.NewCursor(ctx, w.Reader); err == nil {
 			_ = s.save() // if the disk is full, the first batch saves it
 		}
 	}
@@ -74,7 +74,7 @@ func New(ctx context.Context, cfg config.OTLP, w *store.Writer, policy sink.Poli
 // shares that with its successor.
 func (s *Sender) load(ctx context.Context) (found bool, err error) {
 	saved, err := s.store.Setting(ctx, feedKey)
-	var at sink.Feed
+	var at sink.Cursor
 	if found = json.Unmarshal([]byte(saved), &at) == nil; found && at.Seq > s.feed.Seq {
 		s.feed = at
 	}

@@ -60,10 +60,10 @@ func (s *Syncer) Send(ctx context.Context, reached func(seq int64)) error {
 	}
 }
 
-// SendPatiently is Send for a single run. It rides out a server that is busy or
+// SendWithRetry is Send for a single run. It rides out a server that is busy or
 // restarts, and tells retrying of each setback, but gives up at once on one that
 // it has never reached or that refuses it.
-func (s *Syncer) SendPatiently(ctx context.Context, retrying func(error)) error {
+func (s *Syncer) SendWithRetry(ctx context.Context, retrying func(error)) error {
 	const firstPause, lastPause = 250 * time.Millisecond, 16 * time.Second
 	reached := false
 	for pause := firstPause; ; pause *= 2 {

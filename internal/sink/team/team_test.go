@@ -391,12 +391,12 @@ func namedErrors(t *testing.T, server *teamtest.Server, address string) {
 	must(t, server.Exec(address, "UPDATE hmeter.version SET version = 1"))
 	server.Kill()
 	check(address, "refused")
-	err = newMachine(t, "ana").syncer(connect(t, address)).SendPatiently(t.Context(), func(err error) { t.Error("retried a server never reached") })
+	err = newMachine(t, "ana").syncer(connect(t, address)).SendWithRetry(t.Context(), func(err error) { t.Error("retried a server never reached") })
 	if err == nil {
 		t.Error("synced to a server that is down")
 	}
 	m, restart := newMachine(t, "ana").fill(t, 1, 30), sync.OnceFunc(server.Restart)
 	defer restart()
-	must(t, m.syncer(db).SendPatiently(t.Context(), func(error) { restart() }))
+	must(t, m.syncer(db).SendWithRetry(t.Context(), func(error) { restart() }))
 	checkEqual(t, db, m)
 }

@@ -58,8 +58,8 @@ func (c *Conn) Begin(req *wire.Request) wire.Exchange {
 	if t.Host, t.Provider = c.identify(req.Host); t.Provider == "" {
 		return nil
 	}
-	t.Route = provider.RouteOf(t.Host, path, req)
-	x := &exchange{conn: c, route: t.Route, secret: secret(provider.Credential(req.Header, query))}
+	t.Endpoint = provider.EndpointOf(t.Host, path, req)
+	x := &exchange{conn: c, endpoint: t.Endpoint, secret: secret(provider.Credential(req.Header, query))}
 	if string(x.secret) != c.credential {
 		c.credential, c.fingerprint = string(x.secret), x.secret.fingerprint()
 	}
@@ -80,7 +80,7 @@ func (c *Conn) Begin(req *wire.Request) wire.Exchange {
 	switch {
 	case req.WebSocket:
 		x.socket = &socket{exchange: x, target: t, request: req, model: provider.QueryValue(query, "model", "deployment"), spareID: x.record.ID}
-	case t.Route.Shape != provider.Side:
+	case t.Endpoint.Shape != provider.Auxiliary:
 		x.call = provider.NewCall(t, req.Header, x.result)
 	}
 	if tee := c.meter.opts.Tee; tee != nil {
@@ -170,7 +170,7 @@ func (c *Conn) Snapshots(now time.Time) []store.Record {
 	}
 	for _, x := range c.open {
 		switch {
-		case x.call != nil && !x.route.Fetch:
+		case x.call != nil && !x.endpoint.Fetch:
 			add(x, x.record, x.began, c.withhold(x.unsent(c.sent), x.call.Snapshot()))
 		case x.socket != nil && x.socket.reader != nil:
 			for _, t := range x.socket.reader.Open() {

@@ -14,13 +14,13 @@ import (
 // An exchange is the wire.Exchange of one request. A side call has neither a
 // call nor a socket.
 type exchange struct {
-	conn   *Conn
-	index  int // in conn.open
-	record store.Record
-	began  time.Time // unlike record.Time, on the monotonic clock
-	secret secret
-	route  provider.Route
-	tee    wire.Exchange
+	conn     *Conn
+	index    int // in conn.open
+	record   store.Record
+	began    time.Time // unlike record.Time, on the monotonic clock
+	secret   secret
+	endpoint provider.Endpoint
+	tee      wire.Exchange
 
 	call   *provider.Call
 	socket *socket
@@ -103,7 +103,7 @@ func (x *exchange) result(o provider.Outcome) {
 	x.describe(&r, &o)
 	x.conn.meter.finish(r, o)
 	x.spent = true
-	if pace := x.conn.meter.opts.Pace; pace != nil {
+	if pace := x.conn.meter.opts.Throttle; pace != nil {
 		pace()
 	}
 }

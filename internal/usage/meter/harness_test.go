@@ -19,7 +19,7 @@ import (
 
 var (
 	testPrices = sync.OnceValue(func() *price.Table { return price.New(nil) })
-	testHosts  = provider.NewHosts([]provider.Own{
+	testHosts  = provider.NewHosts([]provider.ConfiguredHost{
 		{Name: "localhost", Port: 11434, Plain: true},
 		{Name: "127.0.0.1", Port: 11434, Plain: true},
 		{Name: "llm.example.com"},

@@ -19,9 +19,9 @@ type Options struct {
 	Price func(*store.Record, provider.Usage)
 	// Emit receives each finished record. It must not block.
 	Emit func(store.Record)
-	// Pace, if set, is called after each result of a batch is emitted. It may
+	// Throttle, if set, is called after each result of a batch is emitted. It may
 	// block, to slow a download of more results than can be queued.
-	Pace func()
+	Throttle func()
 	// Tee, if set, may return an Exchange that gets a copy of a call's events. Its
 	// End comes before the record is emitted. The record holds what the request's
 	// head says, and its final ID.

@@ -36,7 +36,7 @@ func (s *socket) answer(res *wire.Response) {
 		return
 	}
 	s.response = res
-	if s.target.Route.Bills() {
+	if s.target.Endpoint.Billable() {
 		s.turns = make(map[*provider.Turn]*store.Record)
 		s.reader = provider.NewSocket(s.target, s.model, res, s)
 	}
@@ -120,7 +120,7 @@ func (s *socket) EndTurn(t *provider.Turn, at time.Time, o provider.Outcome) {
 // end ends the responses in progress, and returns the outcome of the socket itself.
 func (s *socket) end(at time.Time, err error) provider.Outcome {
 	if s.reader == nil {
-		if s.response != nil && s.target.Route.Shape == provider.Unknown {
+		if s.response != nil && s.target.Endpoint.Shape == provider.Unknown {
 			return provider.Outcome{State: provider.Missing, Problem: "this API is not known"}
 		}
 		return provider.Outcome{State: provider.None}

@@ -28,13 +28,13 @@ type Call struct {
 // A Target is where a request went.
 type Target struct {
 	Provider string
-	Host     string // without a port
-	Path     string // without a query
-	Route    Route  // its Shape is not Side
+	Host     string   // without a port
+	Path     string   // without a query
+	Endpoint Endpoint // its Shape is not Side
 }
 
 func (t Target) reading() reading {
-	return reading{format: formats[t.Route.Shape], provider: t.Provider, route: t.Route, site: siteOf(t.Host, t.Path)}
+	return reading{format: formats[t.Endpoint.Shape], provider: t.Provider, endpoint: t.Endpoint, site: siteOf(t.Host, t.Path)}
 }
 
 // NewCall begins to read an exchange. If it downloads a batch's results, each
@@ -42,14 +42,14 @@ func (t Target) reading() reading {
 func NewCall(t Target, h wire.Header, result func(Outcome)) *Call {
 	c := &Call{reading: t.reading(), result: result}
 	switch {
-	case c.format.request == nil, t.Route.Shape == Gemini && t.Route.Model != "":
+	case c.format.request == nil, t.Endpoint.Shape == Gemini && t.Endpoint.Model != "":
 		c.request.scan.Stop()
 	case strings.HasPrefix(strings.ToLower(h.Get("content-type")), "multipart/"):
 		c.form = new(formModel)
 	default:
 		c.request.each = func(*event) {}
 		c.request.scan.Init(c.format.request(), &c.request)
-		if t.Route.Shape == Chat || t.Route.Shape == Speech {
+		if t.Endpoint.Shape == Chat || t.Endpoint.Shape == Speech {
 			c.request.sample = &sample{room: promptChunks}
 		}
 	}
@@ -69,7 +69,7 @@ func (c *Call) RequestBody(p []byte) {
 	}
 	// With the session in a header, only the model is wanted, which most clients
 	// put ahead of the prompt.
-	if c.session != "" && c.route.Shape == Messages {
+	if c.session != "" && c.endpoint.Shape == Messages {
 		head := min(len(p), 256)
 		if c.request.scan.Write(p[:head]); c.request.text(modelName) != nil {
 			c.request.scan.Stop()
@@ -99,7 +99,7 @@ func (c *Call) Response(r *wire.Response) {
 		c.reply.each, c.reply.byLine = c.absorbResult, true
 	}
 	c.reply.scan.Init(c.format.response(), &c.reply.event)
-	if c.route.Shape == Chat {
+	if c.endpoint.Shape == Chat {
 		c.reply.sample = &sample{room: replyChunks}
 		if c.request.is(asksUsage) {
 			c.reply.sample.room = 1
@@ -117,7 +117,7 @@ func (c *Call) readHeader(f wire.Field) {
 	switch f.Name {
 	case "openai-model", "x-openai-model":
 		c.fallback = f.Value
-		if c.route.Shape == Responses {
+		if c.endpoint.Shape == Responses {
 			c.labels[servedModel] = f.Value
 		}
 		return
@@ -204,11 +204,11 @@ func (c *Call) judge(how Ending) Outcome {
 		state, o.Problem = None, "HTTP "+strconv.Itoa(c.status)
 	case c.status == 0 && how == Cut && !c.sent:
 		state = None
-	case (c.results > 0 || c.route.Shape == MessagesBatch) && (b.lost > 0 || how != Whole || b.framing == lines && !b.scan.Idle()):
+	case (c.results > 0 || c.endpoint.Shape == MessagesBatch) && (b.lost > 0 || how != Whole || b.framing == lines && !b.scan.Idle()):
 		state, o.Problem = Missing, "some of the batch's results could not be read"
 	case b.corrupt:
 		state, o.Problem = Missing, "the event stream is malformed"
-	case c.route.Fetch && !c.format.batch && c.succeeded() && how != Cut && b.seen == 0:
+	case c.endpoint.Fetch && !c.format.batch && c.succeeded() && how != Cut && b.seen == 0:
 		state = Missing
 	case !streamed && (r.labels[status] == "queued" || r.labels[status] == "in_progress"):
 		state = None
@@ -227,10 +227,10 @@ func (c *Call) judge(how Ending) Outcome {
 func (c *Call) mergeHeaderCounts(r *reading) {
 	switch {
 	case c.inHeader.set == 0:
-	case c.route.Shape == Invoke:
+	case c.endpoint.Shape == Invoke:
 		r.counts.overlay(&c.inHeader)
 		r.final = true
-	case c.route.Shape == Chat && r.counts.reported():
+	case c.endpoint.Shape == Chat && r.counts.reported():
 		r.counts.raise(cacheRead, c.inHeader.get(cacheRead))
 	}
 }
@@ -242,9 +242,9 @@ func (c *Call) explain(s State) string {
 		return "the stream ended early"
 	case s != Missing:
 		return ""
-	case c.route.Shape == Unknown:
+	case c.endpoint.Shape == Unknown:
 		return "this API is not known"
-	case c.reply.seen == 0 && c.route.Shape != Speech && c.route.Shape != Transcription:
+	case c.reply.seen == 0 && c.endpoint.Shape != Speech && c.endpoint.Shape != Transcription:
 		return "the reply could not be read"
 	}
 	return "the reply holds no usage"
@@ -258,7 +258,7 @@ func (c *Call) estimate(o *Outcome, how Ending) *Estimate {
 	}
 	e := &Estimate{model: o.Model, prompt: prompt, reply: c.reply.sample, known: c.inHeader}
 	switch {
-	case c.route.Shape == Speech:
+	case c.endpoint.Shape == Speech:
 		// Only these models bill by the character.
 		if e.characters = true; !c.succeeded() || !strings.HasPrefix(o.Model, "tts-") {
 			return nil

@@ -11,9 +11,9 @@ import (
 	"github.com/hmeter/hmeter/internal/capture"
 )
 
-// Own is a further host to meter. It has the fields of config.Host, so one
+// ConfiguredHost is a further host to meter. It has the fields of config.Host, so one
 // converts to the other.
-type Own struct {
+type ConfiguredHost struct {
 	Name     string // a host name, "*." and a domain, or an address
 	Port     int    // 0 means 443, or 80 if Plain
 	Plain    bool   // HTTP without TLS
@@ -22,9 +22,9 @@ type Own struct {
 
 // A Match is what is known of a metered host.
 type Match struct {
-	Provider string
-	Plain    bool // it speaks HTTP without TLS
-	Own      bool // it comes from the config
+	Provider   string
+	Plain      bool // it speaks HTTP without TLS
+	Configured bool // it comes from the config
 }
 
 // Hosts is the set of metered hosts. It never changes, so goroutines may share it.
@@ -37,7 +37,7 @@ type Hosts struct {
 
 // NewHosts returns the known providers' hosts and the user's own. An own host
 // takes the place of a known one with the same name and port.
-func NewHosts(own []Own) *Hosts {
+func NewHosts(own []ConfiguredHost) *Hosts {
 	h := &Hosts{matches: make(map[capture.Name]Match)}
 	for _, r := range table {
 		for _, pattern := range r.hosts {
@@ -63,7 +63,7 @@ func NewHosts(own []Own) *Hosts {
 				o.Provider = "ollama"
 			}
 		}
-		h.add(canonical(o.Name), port, Match{Provider: o.Provider, Plain: o.Plain, Own: true}, true)
+		h.add(canonical(o.Name), port, Match{Provider: o.Provider, Plain: o.Plain, Configured: true}, true)
 	}
 	return h
 }

@@ -10,7 +10,7 @@ import (
 )
 
 func ownHosts() *Hosts {
-	return NewHosts([]Own{
+	return NewHosts([]ConfiguredHost{
 		{Name: "LLM.example.com.", Port: 8443, Provider: "openai"},
 		{Name: "*.gw.example.com"},
 		{Name: "*.claude.gw.example.com", Provider: "anthropic"},

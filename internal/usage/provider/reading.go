@@ -54,7 +54,7 @@ type Outcome struct {
 type reading struct {
 	format   *format
 	provider string
-	route    Route
+	endpoint Endpoint
 	asked    string // the model that the request named
 	fallback string // the model that a header named
 	site     site
@@ -105,20 +105,20 @@ func (r *reading) absorb(e *event) {
 	if e.passes != nil {
 		r.passes = e.passes
 	}
-	r.final = !r.format.running || r.is(ends) || r.route.Shape == Chat && !e.is(hasChoice)
+	r.final = !r.format.running || r.is(ends) || r.endpoint.Shape == Chat && !e.is(hasChoice)
 	r.keepLabels(e, 1<<cost|1<<upstreamCost|1<<costTicks)
 }
 
 // isPadding says whether an event has zeros where OpenAI would send null.
 func (r *reading) isPadding(e *event) bool {
 	return e.framed && e.usage.get(input)+e.usage.get(output)+e.usage.get(total) == 0 &&
-		(r.route.Shape == Chat || r.route.Shape == Responses && !e.is(ends))
+		(r.endpoint.Shape == Chat || r.endpoint.Shape == Responses && !e.is(ends))
 }
 
 // isBareTotal says whether an event gives a sum of input and output but neither
 // part, which cannot be priced.
 func (r *reading) isBareTotal(e *event) bool {
-	return !e.usage.has(input) && !e.usage.has(output) && (r.route.Shape == Chat || r.route.Shape == Responses)
+	return !e.usage.has(input) && !e.usage.has(output) && (r.endpoint.Shape == Chat || r.endpoint.Shape == Responses)
 }
 
 func (r *reading) keepLabels(e *event, which uint32) {
@@ -138,8 +138,8 @@ func (r *reading) model() string {
 func (r *reading) naming() (name string, alias bool) {
 	name = cmp.Or(r.labels[servedModel], r.labels[modelName], r.fallback)
 	// Bedrock's rates depend on a prefix that only the path has.
-	if name == "" || r.route.Shape == Invoke {
-		name, alias = r.route.Model, r.route.Alias
+	if name == "" || r.endpoint.Shape == Invoke {
+		name, alias = r.endpoint.Model, r.endpoint.Alias
 	}
 	if name == "" {
 		name, alias = r.asked, r.provider == "azure" && r.asked != ""
@@ -162,7 +162,7 @@ func (r *reading) outcome(short, onlyErrors bool) Outcome {
 		o.State = Reported
 	case o.Counted:
 		o.State = Partial
-	case onlyErrors, r.route.Fetch:
+	case onlyErrors, r.endpoint.Fetch:
 		o.State = None
 	case short && !r.is(fails):
 		o.State = Partial
@@ -193,7 +193,7 @@ func (r *reading) describe(o *Outcome) {
 	for i := range u.Passes {
 		u.Passes[i].Usage.fit()
 	}
-	again := r.route.Fetch || r.route.Shape == Responses && (r.is(background) || !r.is(unstored))
+	again := r.endpoint.Fetch || r.endpoint.Shape == Responses && (r.is(background) || !r.is(unstored))
 	if id := r.labels[responseID]; again && id != "" {
 		o.ResponseID = r.provider + ":" + id
 	}

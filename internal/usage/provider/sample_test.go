@@ -11,7 +11,7 @@ func TestSamplesShareABudgetAndGiveItBack(t *testing.T) {
 	request := []byte(`{"messages":[{"content":"` + strings.Repeat(" word", 60_000) + `"}]}`)
 	calls, held := make([]*Call, 40), 0
 	for i := range calls {
-		c := NewCall(Target{Route: Route{Shape: Chat}}, nil, nil)
+		c := NewCall(Target{Endpoint: Endpoint{Shape: Chat}}, nil, nil)
 		c.RequestBody(request)
 		c.RequestEnd()
 		c.Response(&wire.Response{Status: 200})

@@ -70,7 +70,7 @@ func (s *Socket) Message(from wire.Side, at time.Time, p []byte, last bool) {
 	}
 	e := &s.sides[from]
 	// A Realtime response may start unasked, so only the server's word counts.
-	if from == wire.Server || s.blank.route.Shape == Responses {
+	if from == wire.Server || s.blank.endpoint.Shape == Responses {
 		e.scan.Write(p)
 	}
 	if last {
@@ -133,7 +133,7 @@ func (s *Socket) fromServer(e *event) {
 			s.blank.quotas = quotas
 		}
 	}
-	realtime := s.blank.route.Shape == Realtime
+	realtime := s.blank.endpoint.Shape == Realtime
 	switch string(e.text(eventType)) {
 	case "session.created", "session.updated", "transcription_session.created", "transcription_session.updated":
 		s.blank.fallback = cmp.Or(string(e.text(modelName)), s.blank.fallback)

@@ -16,27 +16,27 @@ var workEndings = []string{
 	"/async-invoke", "/model-invocation-job", "/GetCompletion", "/GetCompletionChunk",
 }
 
-// StartsWork is like Bills, but is also true of what starts paid work that hmeter
+// StartsPaidWork is like Bills, but is also true of what starts paid work that hmeter
 // does not meter then: a batch, a video, a fine-tuning job. A request that is not
 // known to do so is given the benefit of the doubt, as it may be a login.
-func (r Route) StartsWork(method, path string) bool {
-	if r.Bills() {
+func (ep Endpoint) StartsPaidWork(method, path string) bool {
+	if ep.Billable() {
 		return true
 	}
 	path = unescape(strings.TrimRight(path, "/"))
 	if method != "POST" {
-		return r.Shape == Unknown && strings.HasSuffix(path, "BidiGenerateContent") // a WebSocket
+		return ep.Shape == Unknown && strings.HasSuffix(path, "BidiGenerateContent") // a WebSocket
 	}
-	if r.Shape == Side && (strings.HasSuffix(path, "/complete") || strings.HasSuffix(path, "/accept")) {
+	if ep.Shape == Auxiliary && (strings.HasSuffix(path, "/complete") || strings.HasSuffix(path, "/accept")) {
 		return false // of an upload, a login or an invitation
 	}
 	return slices.ContainsFunc(workEndings, func(end string) bool { return strings.HasSuffix(path, end) })
 }
 
 // ErrorShape returns the shape whose errors the route's clients expect.
-func (r Route) ErrorShape(host string) Shape {
+func (ep Endpoint) ErrorShape(host string) Shape {
 	switch {
-	case r.Shape != Side && r.Shape != Unknown:
+	case ep.Shape != Auxiliary && ep.Shape != Unknown:
 	case host == anthropicHost:
 		return Messages
 	case strings.HasSuffix(host, ".googleapis.com"):
@@ -44,5 +44,5 @@ func (r Route) ErrorShape(host string) Shape {
 	case strings.HasSuffix(host, ".amazonaws.com"):
 		return Converse
 	}
-	return r.Shape
+	return ep.Shape
 }

@@ -7,25 +7,25 @@ import (
 )
 
 func TestClassify(t *testing.T) {
-	for request, want := range map[string]Route{
+	for request, want := range map[string]Endpoint{
 		"POST api.anthropic.com/v1/messages/?beta=true":                {Shape: Messages},
-		"OPTIONS api.anthropic.com/v1/messages":                        {Shape: Side},
-		"POST api.anthropic.com/v1/messages/batches":                   {Shape: Side},
+		"OPTIONS api.anthropic.com/v1/messages":                        {Shape: Auxiliary},
+		"POST api.anthropic.com/v1/messages/batches":                   {Shape: Auxiliary},
 		"GET api.anthropic.com/v1/messages/batches/b/results":          {Shape: MessagesBatch, Fetch: true},
-		"POST api.anthropic.com/v1/oauth/token":                        {Shape: Side},
+		"POST api.anthropic.com/v1/oauth/token":                        {Shape: Auxiliary},
 		"POST api.anthropic.com/v1/complete":                           {Shape: Unknown},
 		"POST api.mistral.ai/v1/fim/completions":                       {Shape: Chat},
 		"GET api.openai.com/v1/responses":                              {Shape: Responses},
 		"GET api.openai.com/v1/responses/r":                            {Shape: Responses, Fetch: true},
-		"GET api.openai.com/v1/responses/r/input_items":                {Shape: Side},
-		"POST api.openai.com/v1/responses/r/cancel":                    {Shape: Side},
-		"POST api.openai.com/v1/threads/t/messages":                    {Shape: Side},
+		"GET api.openai.com/v1/responses/r/input_items":                {Shape: Auxiliary},
+		"POST api.openai.com/v1/responses/r/cancel":                    {Shape: Auxiliary},
+		"POST api.openai.com/v1/threads/t/messages":                    {Shape: Auxiliary},
 		"POST api.openai.com/v1/threads/t/runs":                        {Shape: Unknown},
 		"POST api.openai.com/v1/realtime/calls":                        {Shape: Unknown},
-		"POST api.openai.com/v1/files":                                 {Shape: Side},
-		"POST api.openai.com/v1/traces/ingest":                         {Shape: Side},
+		"POST api.openai.com/v1/files":                                 {Shape: Auxiliary},
+		"POST api.openai.com/v1/traces/ingest":                         {Shape: Auxiliary},
 		"POST chatgpt.com/backend-api/codex/responses/compact":         {Shape: Responses},
-		"POST chatgpt.com/backend-api/codex/analytics-events/events":   {Shape: Side},
+		"POST chatgpt.com/backend-api/codex/analytics-events/events":   {Shape: Auxiliary},
 		"POST chatgpt.com/backend-api/f/conversation":                  {Shape: Unknown},
 		"POST a.openai.azure.com/openai/deployments/d/embeddings":      {Shape: Embeddings, Model: "d", Alias: true},
 		"POST a.openai.azure.com/openai/deployments/threads/responses": {Shape: Responses, Model: "threads", Alias: true},
@@ -34,9 +34,9 @@ func TestClassify(t *testing.T) {
 		"POST gw/v1beta/models/m%3AgenerateContent":                    {Shape: Gemini, Model: "m"},
 		"POST gw/v1/endpoints/123:generateContent":                     {Shape: Gemini, Model: "123", Alias: true},
 		"POST gw/v1beta/models/veo:predictLongRunning":                 {Shape: Unknown, Model: "veo"},
-		"POST gw/publishers/anthropic/models/count-tokens:rawPredict":  {Shape: Side},
+		"POST gw/publishers/anthropic/models/count-tokens:rawPredict":  {Shape: Auxiliary},
 		"POST gw/publishers/mistralai/models/m:rawPredict":             {Shape: Chat, Model: "m"},
-		"POST gw/v1/projects/p/locations/l/cachedContents":             {Shape: Side},
+		"POST gw/v1/projects/p/locations/l/cachedContents":             {Shape: Auxiliary},
 		"POST api.x.ai/xai_api.Chat/GetCompletion":                     {Shape: Unknown},
 	} {
 		method, url, _ := strings.Cut(request, " ")
@@ -48,9 +48,9 @@ func TestClassify(t *testing.T) {
 }
 
 func TestOnlyNewModelCallsBill(t *testing.T) {
-	for route, want := range map[Route]bool{{Shape: Chat}: true, {Shape: Side}: false, {Shape: Unknown}: false, {Shape: Responses, Fetch: true}: false} {
-		if route.Bills() != want {
-			t.Errorf("%+v bills: %t", route, !want)
+	for endpoint, want := range map[Endpoint]bool{{Shape: Chat}: true, {Shape: Auxiliary}: false, {Shape: Unknown}: false, {Shape: Responses, Fetch: true}: false} {
+		if endpoint.Billable() != want {
+			t.Errorf("%+v bills: %t", endpoint, !want)
 		}
 	}
 }
@@ -85,7 +85,7 @@ func TestStartsWork(t *testing.T) {
 	} {
 		for _, request := range requests {
 			method, path, _ := strings.Cut(request, " ")
-			if Classify("gw", method, path).StartsWork(method, path) != want {
+			if Classify("gw", method, path).StartsPaidWork(method, path) != want {
 				t.Errorf("%s starts work: %t", request, !want)
 			}
 		}

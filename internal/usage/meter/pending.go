@@ -21,31 +21,31 @@ func PayerOf(host string, req *wire.Request) Payer {
 	return Payer{secret(credential).fingerprint(), provider.OnPlan(host, credential, nil)}
 }
 
-// Open is what a connection has open, for one who holds back the client's latest bytes.
-type Open struct {
-	// Asked has the payer of each piece of paid work that the provider has not
+// Pending is what a connection has open, for one who holds back the client's latest bytes.
+type Pending struct {
+	// Payers has the payer of each piece of paid work that the provider has not
 	// been sent. A WebSocket between turns counts, as its next message may start one.
-	Asked []Payer
+	Payers []Payer
 	// Unsent and Sent count the open requests and turns, paid or not.
 	Unsent, Sent int
 }
 
-// Open takes what began after sent, and has no answer, as not sent yet.
-func (c *Conn) Open(sent time.Time) (o Open) {
+// Pending takes what began after sent, and has no answer, as not sent yet.
+func (c *Conn) Pending(sent time.Time) (o Pending) {
 	for _, x := range c.open {
 		payer := Payer{x.record.Key, x.record.Billing == store.Plan}
 		note := func(unsent bool) {
 			if !unsent {
 				o.Sent++
-			} else if o.Unsent++; x.route.StartsWork(x.record.Method, x.record.Path) {
-				o.Asked = append(o.Asked, payer)
+			} else if o.Unsent++; x.endpoint.StartsPaidWork(x.record.Method, x.record.Path) {
+				o.Payers = append(o.Payers, payer)
 			}
 		}
 		switch s := x.socket; {
 		case s == nil || s.reader == nil:
 			note(x.unsent(sent))
 		case len(s.turns) == 0:
-			o.Asked = append(o.Asked, payer)
+			o.Payers = append(o.Payers, payer)
 		default:
 			for t := range s.turns {
 				note(turnUnsent(t, sent))
@@ -61,9 +61,9 @@ func turnUnsent(t *provider.Turn, sent time.Time) bool {
 	return t.Answered.IsZero() && t.Began.After(sent)
 }
 
-// Withhold says that nothing which began after sent will reach the provider. It
+// MarkBlocked says that nothing which began after sent will reach the provider. It
 // is then recorded with nothing to bill, and with why as its error.
-func (c *Conn) Withhold(sent time.Time, why string) {
+func (c *Conn) MarkBlocked(sent time.Time, why string) {
 	if c.withheld == "" {
 		c.sent, c.withheld = sent, why
 	}

@@ -6,26 +6,26 @@ import (
 	"github.com/hmeter/hmeter/store"
 )
 
-// A Feed is a place in the store's changes, for sinks that must hear of a call
+// A Cursor is a place in the store's changes, for sinks that must hear of a call
 // once, however often its record is changed later.
-type Feed struct {
+type Cursor struct {
 	Seq int64 `json:"seq"` // of the last change read
-	// Whole is what Seq was when the feed last had nothing left. Every record
+	// CaughtUp is what Seq was when the feed last had nothing left. Every record
 	// stored by then has been passed on; of later ones Seq does not tell, as a
 	// change moves a record ahead of the reader.
-	Whole int64 `json:"whole"`
+	CaughtUp int64 `json:"whole"`
 }
 
-// NewFeed returns the place after all that is stored.
-func NewFeed(ctx context.Context, r *store.Reader) (Feed, error) {
+// NewCursor returns the place after all that is stored.
+func NewCursor(ctx context.Context, r *store.Reader) (Cursor, error) {
 	info, err := r.Info(ctx)
-	return Feed{info.LastSeq, info.LastSeq}, err
+	return Cursor{info.LastSeq, info.LastSeq}, err
 }
 
 // Next returns the new calls to models among the next changes, and the place
 // after them. It leaves out imported records. Nothing is left if after.Whole
 // equals after.Seq.
-func (f Feed) Next(ctx context.Context, r *store.Reader, limit int) (calls []*store.Record, after Feed, err error) {
+func (f Cursor) Next(ctx context.Context, r *store.Reader, limit int) (calls []*store.Record, after Cursor, err error) {
 	changes, err := r.Changes(ctx, f.Seq, limit)
 	if err != nil {
 		return nil, f, err
@@ -34,12 +34,12 @@ func (f Feed) Next(ctx context.Context, r *store.Reader, limit int) (calls []*st
 	for i := range changes {
 		c := &changes[i]
 		failed := c.Model != "" && (c.Status >= 400 || c.Error != "")
-		if after.Seq = c.Seq; c.Born > f.Whole && c.Via != store.ViaImport && (c.Usage != store.None || failed) {
+		if after.Seq = c.Seq; c.Born > f.CaughtUp && c.Via != store.ViaImport && (c.Usage != store.None || failed) {
 			calls = append(calls, &c.Record)
 		}
 	}
 	if len(changes) < limit {
-		after.Whole = after.Seq
+		after.CaughtUp = after.Seq
 	}
 	return calls, after, nil
 }

@@ -13,8 +13,8 @@ type Shape string
 
 // The shapes. The path picks the shape, whichever host serves it.
 const (
-	Side    Shape = "side"    // not a model call: token counting, model lists, telemetry
-	Unknown Shape = "unknown" // may be a model call, in a format that is not read
+	Auxiliary Shape = "side"    // not a model call: token counting, model lists, telemetry
+	Unknown   Shape = "unknown" // may be a model call, in a format that is not read
 
 	Messages      Shape = "messages" // Anthropic
 	MessagesBatch Shape = "messages-batch"
@@ -33,17 +33,17 @@ const (
 	Ollama        Shape = "ollama"
 )
 
-// A Route is what a request's first line says about it.
-type Route struct {
+// An Endpoint is what a request's first line says about it.
+type Endpoint struct {
 	Shape Shape
 	Model string // the model that the path names, if any
 	Alias bool   // Model is a name that the user chose
 	Fetch bool   // it fetches the result of an earlier call
 }
 
-// Bills says whether the request is a model call that starts paid work, or may
+// Billable says whether the request is a model call that starts paid work, or may
 // open a WebSocket that carries them. A request of Unknown shape is not counted.
-func (r Route) Bills() bool { return r.Shape != Side && r.Shape != Unknown && !r.Fetch }
+func (ep Endpoint) Billable() bool { return ep.Shape != Auxiliary && ep.Shape != Unknown && !ep.Fetch }
 
 // endings gives the shape of a POST by the end of its path. The first match wins.
 var endings = []struct {
@@ -80,7 +80,7 @@ var (
 
 // Classify says what kind of request this is. The host has no port. The path is
 // as sent, and may have a query.
-func Classify(host, method, path string) Route {
+func Classify(host, method, path string) Endpoint {
 	path, _, _ = strings.Cut(path, "?")
 	path = strings.TrimRight(path, "/")
 	// A deployment's name is the user's own, and says nothing of the API.
@@ -94,128 +94,128 @@ func Classify(host, method, path string) Route {
 	case host == codexHost && !strings.HasPrefix(path, "/backend-api/codex/"):
 		// ChatGPT's own conversations are model calls, but report no usage.
 		if method == "POST" && last == "conversation" {
-			return Route{Shape: Unknown}
+			return Endpoint{Shape: Unknown}
 		}
-		return Route{Shape: Side}
+		return Endpoint{Shape: Auxiliary}
 	case method == "GET":
 		return classifyGet(dir, last)
 	case method != "POST", host == anthropicHost && strings.HasPrefix(path, "/api/"):
-		return Route{Shape: Side}
+		return Endpoint{Shape: Auxiliary}
 	case slices.Contains(sideEndings, last), strings.Contains(host, "openai") && strings.Contains(path, "/conversations"):
-		return Route{Shape: Side}
+		return Endpoint{Shape: Auxiliary}
 	}
-	if r, ok := classifyBedrock(dir, last); ok {
-		return r
+	if ep, ok := classifyBedrock(dir, last); ok {
+		return ep
 	}
-	if r, ok := classifyGoogle(host, dir, unescape(last)); ok {
-		return r
+	if ep, ok := classifyGoogle(host, dir, unescape(last)); ok {
+		return ep
 	}
 	if strings.Contains(path, "/threads") {
 		// Of the Assistants API, only a run calls a model.
 		if strings.Contains(path, "/runs") {
-			return Route{Shape: Unknown}
+			return Endpoint{Shape: Unknown}
 		}
-		return Route{Shape: Side}
+		return Endpoint{Shape: Auxiliary}
 	}
 	for _, e := range endings {
 		if strings.HasSuffix(path, e.path) {
-			return Route{Shape: e.shape, Model: unescape(deployment), Alias: deployment != ""}
+			return Endpoint{Shape: e.shape, Model: unescape(deployment), Alias: deployment != ""}
 		}
 	}
 	for segment := range strings.SplitSeq(path, "/") {
 		if slices.Contains(sideSegments, segment) {
-			return Route{Shape: Side}
+			return Endpoint{Shape: Auxiliary}
 		}
 	}
-	return Route{Shape: Unknown}
+	return Endpoint{Shape: Unknown}
 }
 
-// RouteOf is like Classify, but also knows whether a request asks for a WebSocket.
-func RouteOf(host, path string, r *wire.Request) Route {
+// EndpointOf is like Classify, but also knows whether a request asks for a WebSocket.
+func EndpointOf(host, path string, r *wire.Request) Endpoint {
 	if !r.WebSocket {
-		if route := Classify(host, r.Method, path); r.Method != "GET" || route.Fetch {
-			return route
+		if endpoint := Classify(host, r.Method, path); r.Method != "GET" || endpoint.Fetch {
+			return endpoint
 		}
-		return Route{Shape: Side}
+		return Endpoint{Shape: Auxiliary}
 	}
-	switch route := Classify(host, "GET", path); {
-	case route.Bills():
-		return route
+	switch endpoint := Classify(host, "GET", path); {
+	case endpoint.Billable():
+		return endpoint
 	case host == codexHost, host == anthropicHost:
-		return Route{Shape: Side} // notifications and remote control
+		return Endpoint{Shape: Auxiliary} // notifications and remote control
 	}
-	return Route{Shape: Unknown}
+	return Endpoint{Shape: Unknown}
 }
 
-func classifyGet(dir, last string) Route {
+func classifyGet(dir, last string) Endpoint {
 	above, parent := splitLast(dir)
 	switch {
 	case last == "responses":
-		return Route{Shape: Responses}
+		return Endpoint{Shape: Responses}
 	case last == "realtime":
-		return Route{Shape: Realtime}
+		return Endpoint{Shape: Realtime}
 	case parent == "responses":
-		return Route{Shape: Responses, Fetch: true}
+		return Endpoint{Shape: Responses, Fetch: true}
 	case last == "results" && strings.HasSuffix(above, "/messages/batches"):
-		return Route{Shape: MessagesBatch, Fetch: true}
+		return Endpoint{Shape: MessagesBatch, Fetch: true}
 	case last == "content" && strings.HasSuffix(above, "/files"):
-		return Route{Shape: FileBatch, Fetch: true}
+		return Endpoint{Shape: FileBatch, Fetch: true}
 	}
-	return Route{Shape: Side}
+	return Endpoint{Shape: Auxiliary}
 }
 
-func classifyBedrock(dir, last string) (Route, bool) {
-	var r Route
+func classifyBedrock(dir, last string) (Endpoint, bool) {
+	var ep Endpoint
 	switch last {
 	case "converse", "converse-stream":
-		r.Shape = Converse
+		ep.Shape = Converse
 	case "invoke", "invoke-with-response-stream":
-		r.Shape = Invoke
+		ep.Shape = Invoke
 	default:
-		return r, false
+		return ep, false
 	}
 	_, model, ok := strings.Cut(dir, "/model/")
-	r.Model = unescape(model)
+	ep.Model = unescape(model)
 	// Only these two kinds of ARN end in the model's id.
-	r.Alias = strings.HasPrefix(r.Model, "arn:") &&
-		!strings.Contains(r.Model, ":foundation-model/") && !strings.Contains(r.Model, ":inference-profile/")
-	return r, ok
+	ep.Alias = strings.HasPrefix(ep.Model, "arn:") &&
+		!strings.Contains(ep.Model, ":foundation-model/") && !strings.Contains(ep.Model, ":inference-profile/")
+	return ep, ok
 }
 
 // classifyGoogle reads paths that end in RESOURCE:verb.
-func classifyGoogle(host, dir, last string) (Route, bool) {
+func classifyGoogle(host, dir, last string) (Endpoint, bool) {
 	i := strings.LastIndexByte(last, ':')
 	if i < 0 {
-		return Route{}, false
+		return Endpoint{}, false
 	}
-	r := Route{Shape: Unknown}
+	ep := Endpoint{Shape: Unknown}
 	switch _, parent := splitLast(dir); parent {
 	case "models":
-		r.Model = last[:i]
+		ep.Model = last[:i]
 	case "endpoints", "tunedModels":
-		r.Model, r.Alias = last[:i], true
+		ep.Model, ep.Alias = last[:i], true
 	}
 	switch last[i+1:] {
 	case "generateContent", "streamGenerateContent", "embedContent", "batchEmbedContents", "predict":
-		r.Shape = Gemini
+		ep.Shape = Gemini
 	case "rawPredict", "streamRawPredict":
 		switch {
-		case r.Model == "count-tokens":
-			return Route{Shape: Side}, true
+		case ep.Model == "count-tokens":
+			return Endpoint{Shape: Auxiliary}, true
 		case strings.Contains(dir, "/publishers/anthropic/"):
-			r.Shape = Messages
+			ep.Shape = Messages
 		default:
-			r.Shape = Chat
+			ep.Shape = Chat
 		}
 	case "countTokens", "computeTokens", "cancel", "fetchPredictOperation":
-		return Route{Shape: Side}, true
+		return Endpoint{Shape: Auxiliary}, true
 	case "generateChat", "completeCode", "generateCode":
 	default:
 		if strings.HasSuffix(host, codeAssistHost) {
-			return Route{Shape: Side}, true
+			return Endpoint{Shape: Auxiliary}, true
 		}
 	}
-	return r, true
+	return ep, true
 }
 
 func splitLast(path string) (dir, last string) {

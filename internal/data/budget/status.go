@@ -13,8 +13,8 @@ import (
 	"github.com/hmeter/hmeter/store"
 )
 
-// A Standing is a budget in its present window.
-type Standing struct {
+// A Status is a budget in its present window.
+type Status struct {
 	Budget
 	period.Period
 	Spent money.USD `json:"spent_usd"`
@@ -23,9 +23,9 @@ type Standing struct {
 	Over    bool  `json:"over"` // the limit is reached
 }
 
-// Standings returns how each budget stands.
-func Standings(ctx context.Context, r *store.Reader, now time.Time) ([]Standing, error) {
-	return each(ctx, r, now, Budget.Standing)
+// Statuses returns how each budget stands.
+func Statuses(ctx context.Context, r *store.Reader, now time.Time) ([]Status, error) {
+	return each(ctx, r, now, Budget.Status)
 }
 
 func each[T any](ctx context.Context, r *store.Reader, now time.Time, of func(Budget, context.Context, *store.Reader, time.Time) (T, error)) ([]T, error) {
@@ -42,8 +42,8 @@ func each[T any](ctx context.Context, r *store.Reader, now time.Time, of func(Bu
 	return all, nil
 }
 
-// Standing returns how the budget stands.
-func (b Budget) Standing(ctx context.Context, r *store.Reader, now time.Time) (s Standing, err error) {
+// Status returns how the budget stands.
+func (b Budget) Status(ctx context.Context, r *store.Reader, now time.Time) (s Status, err error) {
 	s.Budget = b
 	if s.Period, err = b.window(now); err != nil {
 		return s, err
@@ -71,12 +71,12 @@ func total(ctx context.Context, r *store.Reader, f query.Filter) (query.Totals, 
 }
 
 // String says how it stands, such as "the daily budget of acme is at 84%: $8.40 of $10.00".
-func (s Standing) String() string {
+func (s Status) String() string {
 	return s.text(s.Unknown > 0)
 }
 
 // text marks with a plus a spend that is known to be too low.
-func (s Standing) text(low bool) string {
+func (s Status) text(low bool) string {
 	switch {
 	case !low:
 		return fmt.Sprintf("%s is at %d%%: %s of %s", s.Budget, s.percent(), s.Spent, s.Limit)
@@ -87,7 +87,7 @@ func (s Standing) text(low bool) string {
 }
 
 // percent rounds down, so that 100 means that the limit is reached.
-func (s Standing) percent() int {
+func (s Status) percent() int {
 	hundredfold := new(big.Int).Mul(big.NewInt(int64(s.Spent)), big.NewInt(100))
 	if n := hundredfold.Quo(hundredfold, big.NewInt(int64(s.Limit))); n.IsInt64() {
 		return int(min(n.Int64(), math.MaxInt32))

@@ -14,8 +14,8 @@ import (
 // maxFrames bounds the WebSocket messages of one side of a call.
 const maxFrames = 1 << 16
 
-// A Tape is a wire.Exchange that collects a call's traffic.
-type Tape struct {
+// A Recording is a wire.Exchange that collects a call's traffic.
+type Recording struct {
 	id      string
 	began   time.Time
 	url     string
@@ -35,15 +35,15 @@ type Tape struct {
 // A draft is a Message that is not masked yet.
 type draft struct {
 	Message
-	tape *Tape
-	side wire.Side
+	recording *Recording
+	side      wire.Side
 }
 
-// NewTape returns a tape that passes each piece to put as soon as it is whole, or
+// New returns a tape that passes each piece to put as soon as it is whole, or
 // nil if the config excludes the request. Origin is the URL's scheme and host.
-func NewTape(cfg *config.Record, rec *store.Record, origin string, req *wire.Request, put func(Piece)) *Tape {
+func New(cfg *config.Record, rec *store.Record, origin string, req *wire.Request, put func(Piece)) *Recording {
 	m := newMemory(cfg)
-	return newTape(cfg, m, rec, origin, req, func(d *draft) {
+	return newRecording(cfg, m, rec, origin, req, func(d *draft) {
 		var p Piece
 		d.seal(&p, codecZstd)
 		m.free(d.Body)
@@ -51,7 +51,7 @@ func NewTape(cfg *config.Record, rec *store.Record, origin string, req *wire.Req
 	})
 }
 
-func newTape(cfg *config.Record, m *memory, rec *store.Record, origin string, req *wire.Request, hand func(*draft)) *Tape {
+func newRecording(cfg *config.Record, m *memory, rec *store.Record, origin string, req *wire.Request, hand func(*draft)) *Recording {
 	url := req.Target
 	if !strings.Contains(url, "://") || strings.HasPrefix(url, "/") {
 		url = origin + url
@@ -59,10 +59,10 @@ func newTape(cfg *config.Record, m *memory, rec *store.Record, origin string, re
 	if !cfg.Admits(url) {
 		return nil
 	}
-	return &Tape{id: rec.ID, url: url, request: req, config: cfg, memory: m, hand: hand, began: rec.Time}
+	return &Recording{id: rec.ID, url: url, request: req, config: cfg, memory: m, hand: hand, began: rec.Time}
 }
 
-func (t *Tape) add(side wire.Side, p []byte, expect int) {
+func (t *Recording) add(side wire.Side, p []byte, expect int) {
 	m := &t.sides[side]
 	n := 0
 	if m.Omitted == 0 && len(m.Frames) < maxFrames {
@@ -77,7 +77,7 @@ func (t *Tape) add(side wire.Side, p []byte, expect int) {
 }
 
 // RequestBody implements wire.Exchange.
-func (t *Tape) RequestBody(p []byte) {
+func (t *Recording) RequestBody(p []byte) {
 	expect := 0
 	if t.sides[wire.Client].Body == nil {
 		expect, _ = strconv.Atoi(t.request.Header.Get("content-length"))
@@ -87,20 +87,20 @@ func (t *Tape) RequestBody(p []byte) {
 }
 
 // RequestEnd implements wire.Exchange.
-func (t *Tape) RequestEnd() {
+func (t *Recording) RequestEnd() {
 	if !t.request.WebSocket {
 		t.handOver(wire.Client)
 	}
 }
 
 // Response implements wire.Exchange.
-func (t *Tape) Response(r *wire.Response) { t.response = r }
+func (t *Recording) Response(r *wire.Response) { t.response = r }
 
 // ResponseBody implements wire.Exchange.
-func (t *Tape) ResponseBody(p []byte) { t.add(wire.Server, p, 0) }
+func (t *Recording) ResponseBody(p []byte) { t.add(wire.Server, p, 0) }
 
 // Message implements wire.Exchange.
-func (t *Tape) Message(from wire.Side, at time.Time, p []byte, last bool) {
+func (t *Recording) Message(from wire.Side, at time.Time, p []byte, last bool) {
 	t.add(from, p, 0)
 	if !last {
 		return
@@ -112,14 +112,14 @@ func (t *Tape) Message(from wire.Side, at time.Time, p []byte, last bool) {
 }
 
 // End implements wire.Exchange.
-func (t *Tape) End(time.Time, error) {
+func (t *Recording) End(time.Time, error) {
 	if !t.handed {
 		t.handOver(wire.Client)
 	}
 	t.handOver(wire.Server)
 }
 
-func (t *Tape) handOver(side wire.Side) {
+func (t *Recording) handOver(side wire.Side) {
 	m := t.sides[side]
 	t.sides[side], t.handed = Message{}, true
 	if r := t.request; side == wire.Client {
@@ -132,7 +132,7 @@ func (t *Tape) handOver(side wire.Side) {
 
 // seal masks the draft and compresses it into p, whose buffers it reuses.
 func (d *draft) seal(p *Piece, codec byte) {
-	t := d.tape
+	t := d.recording
 	if t.masker == nil {
 		t.masker = mask.NewCall(t.config.Mask, t.url, t.request.Header)
 	}

@@ -1,0 +1,124 @@
+package budget
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"io"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/hmeter/hmeter/internal/base/safetext"
+	"github.com/hmeter/hmeter/internal/base/tty"
+	"github.com/hmeter/hmeter/internal/money"
+	"github.com/hmeter/hmeter/internal/query"
+	"github.com/hmeter/hmeter/store"
+)
+
+// A Summary is a Standing as a person is shown it, with how far it can be relied on.
+type Summary struct {
+	Status
+	// Known stands in for Spent. It is nil if all of the spend is unknown.
+	Known    *money.USD `json:"spent_usd"`
+	Gaps     int64      `json:"gap_connections"` // that were not metered
+	Enforced bool       `json:"enforced"`        // it is set to block, and capture is on
+}
+
+// Summaries returns the account of each budget.
+func Summaries(ctx context.Context, r *store.Reader, now time.Time) ([]Summary, error) {
+	return each(ctx, r, now, Budget.Summary)
+}
+
+// Summary returns the budget's account.
+func (b Budget) Summary(ctx context.Context, r *store.Reader, now time.Time) (s Summary, err error) {
+	if s.Status, err = b.Status(ctx, r, now); err != nil {
+		return s, err
+	}
+	f := query.Filter{Period: s.Period}
+	if b.Project != "" {
+		f.Where = map[query.Dim][]string{query.Project: {b.Project}}
+	}
+	if s.Gaps, err = r.CountGaps(ctx, f); err != nil {
+		return s, err
+	}
+	if s.Spent != 0 || !s.low() {
+		s.Known = new(s.Spent)
+	}
+	coverage, err := r.Coverage(ctx, s.Period, now)
+	s.Enforced = b.Block && coverage.On
+	return s, err
+}
+
+// low reports whether the spend leaves something out.
+func (s Summary) low() bool { return s.Unknown+s.Gaps > 0 }
+
+// String is like that of a Standing, and also allows for gaps.
+func (s Summary) String() string { return s.text(s.low()) }
+
+// Notes returns sentences on what the accounts leave out, and on blocks that are not enforced.
+func Notes(summaries []Summary) (notes []string) {
+	for _, s := range summaries {
+		leavesOut := "T" + safetext.Line(s.Budget.String())[1:] + " leaves out "
+		if s.Unknown > 0 {
+			notes = append(notes, leavesOut+tty.Count(s.Unknown, "call")+" of unknown cost; see `hmeter report`.")
+		}
+		if s.Gaps > 0 {
+			notes = append(notes, leavesOut+tty.Count(s.Gaps, "connection")+" that went unmetered; see `hmeter gaps`.")
+		}
+	}
+	if slices.ContainsFunc(summaries, func(s Summary) bool { return s.Block && !s.Enforced }) {
+		notes = append(notes, "A block is not enforced while capture is off; start it with `sudo hmeter up`.")
+	}
+	return notes
+}
+
+// Write writes accounts as a table, with their notes.
+func Write(w io.Writer, summaries []Summary) error {
+	screen := tty.Of(w)
+	table := tty.Table{
+		Columns: []tty.Column{
+			{Title: "PROJECT", Name: true}, {Title: "PER"}, {Title: "SPENT", Right: true}, {Title: "LIMIT", Right: true},
+			{Title: "USED", Right: true}, {Title: "AT THE LIMIT"}, {Title: "RESETS", Drop: 1},
+		},
+		Rows: func(yield func(tty.Row) bool) {
+			for _, s := range summaries {
+				if !yield(s.row()) {
+					return
+				}
+			}
+		},
+	}
+	if err := table.Write(w, screen); err != nil {
+		return err
+	}
+	for _, note := range Notes(summaries) {
+		fmt.Fprintln(w, strings.TrimSuffix(screen.Wrap("", note), "\n"))
+	}
+	return nil
+}
+
+func (s Summary) row() tty.Row {
+	spent, used, action, style := s.Spent.String(), fmt.Sprint(s.percent(), "%"), "warns", tty.Plain
+	if s.Known == nil {
+		spent, used = "unknown", "?"
+	} else if s.low() {
+		spent, used = spent+"+", used+"+"
+	}
+	switch {
+	case s.Over && s.Enforced:
+		action, style = "BLOCKING", tty.Red
+	case s.Over && s.Block:
+		action, style = "OVER, not enforced", tty.Red
+	case s.Over:
+		action, style = "OVER", tty.Red
+	case s.Enforced:
+		action = "blocks"
+	case s.Block:
+		action, style = "not enforced", tty.Yellow
+	}
+	return tty.Row{
+		Cells: []string{cmp.Or(s.Project, "(overall)"), string(s.Per), spent, s.Limit.String(), used, action, s.Until.Format(time.DateOnly)},
+		Style: style, Bar: min(1, float64(s.Spent)/float64(s.Limit)),
+	}
+}
