@@ -27,22 +27,18 @@ const (
 	anchorPrefix = anchorParent + "/hmeter."
 )
 
-// The watchdog's arguments are the two fields of an anchorID.
-const anchorKind = "pf"
-
-func init() {
-	watchdog.Register(watchdog.Kind{
-		Name:  anchorKind,
-		Args:  2,
-		Pause: func(args []string) error { return anchorID{args[0], args[1]}.flush("rules", "nat") },
-		Clean: func(args []string) error {
-			id := anchorID{args[0], args[1]}
-			_ = id.remove() // the second try reports it
-			// A pfctl that the daemon started may still be loading the rules.
-			time.Sleep(time.Second)
-			return ifDead(id.port, id.remove)
-		},
-	})
+// anchorWatchdog's arguments are the two fields of an anchorID.
+var anchorWatchdog = watchdog.Kind{
+	Name:    "pf",
+	MinArgs: 2,
+	Pause:   func(args []string) error { return anchorID{args[0], args[1]}.flush("rules", "nat") },
+	Clean: func(args []string) error {
+		id := anchorID{args[0], args[1]}
+		_ = id.remove() // the second try reports it
+		// A pfctl that the daemon started may still be loading the rules.
+		time.Sleep(time.Second)
+		return ifDead(id.port, id.remove)
+	},
 }
 
 // An anchorID is enough to find what one daemon left in pf.
@@ -93,7 +89,7 @@ type anchor struct {
 	port4, port6 uint16
 	allHTTPS     bool
 	states       stateTable
-	dog          *watchdog.Dog
+	watchdog     *watchdog.Process
 }
 
 // newAnchor owns states if it succeeds.
@@ -106,11 +102,11 @@ func newAnchor(o capture.Options, l *capture.Loopback, states stateTable) (diver
 		return nil, err
 	}
 	a := &anchor{anchorID: anchorID{stateDir, fmt.Sprint(l.Port4)}, port4: l.Port4, port6: l.Port6, allHTTPS: o.AllHTTPS, states: states}
-	if a.dog, err = watchdog.Start(anchorKind, o.Log, a.stateDir, a.port); err != nil {
+	if a.watchdog, err = anchorWatchdog.Start(o.Log, a.stateDir, a.port); err != nil {
 		return nil, err
 	}
 	if err := a.enable(); err != nil {
-		a.dog.Stop(true)
+		a.watchdog.Stop(true)
 		return nil, err
 	}
 	return a, nil
@@ -152,7 +148,7 @@ func (a *anchor) enable() error {
 	return nil
 }
 
-func (a *anchor) Renew() (lapsed bool, err error) { return a.dog.Renew() }
+func (a *anchor) Renew() (lapsed bool, err error) { return a.watchdog.Renew() }
 
 func (a *anchor) Apply(c divert.Change) error {
 	_, err := divert.Tool(anchorRules(c.All, a.port4, a.port6, a.allHTTPS), "pfctl", "-a", a.name(), "-f", "-")
@@ -206,7 +202,7 @@ func (a *anchor) Release() error { return a.flush("rules", "nat") }
 
 func (a *anchor) Close() error {
 	err := a.remove()
-	a.dog.Stop(err == nil)
+	a.watchdog.Stop(err == nil)
 	return errors.Join(err, a.states.Close())
 }
 

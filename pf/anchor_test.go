@@ -17,13 +17,14 @@ import (
 	"github.com/hmeter/hmeter/internal/base/reexec"
 	"github.com/hmeter/hmeter/internal/capture"
 	"github.com/hmeter/hmeter/internal/capture/divert"
-	"github.com/hmeter/hmeter/internal/capture/divert/diverttest"
 	"github.com/hmeter/hmeter/internal/lab/labtest"
 )
 
+var daemonJob = reexec.Job{Name: "daemon", Run: fakeDaemon}
+
 func TestMain(m *testing.M) {
-	reexec.Register("daemon", fakeDaemon)
-	diverttest.Main(m)
+	reexec.Dispatch(daemonJob, anchorWatchdog.Job())
+	m.Run()
 }
 
 var at = netip.MustParseAddrPort
@@ -175,7 +176,7 @@ func fakeDaemon(args []string) error {
 
 func TestAnchorFollowsItsDaemon(t *testing.T) {
 	pf := newFakePF(t)
-	daemon, err := reexec.Command(t.Context(), "daemon", string(pf))
+	daemon, err := daemonJob.Command(t.Context(), string(pf))
 	must(t, err)
 	_, err = daemon.StdinPipe()
 	must(t, err, daemon.Start())

@@ -21,19 +21,16 @@ const (
 // A chain's name is this, and its daemon's IPv4 port.
 const chainPrefix = "HMETER-"
 
-// The watchdog's arguments are a chain and the commands that have it.
-const iptablesKind = "iptables"
+// iptablesWatchdog's arguments are a chain and the commands that have it.
+var iptablesWatchdog = watchdog.Kind{Name: "iptables", MinArgs: 2, Pause: eachFamily(emptyChain), Clean: eachFamily(removeChain)}
 
-func init() {
-	each := func(do func(command, chain string) error) func([]string) error {
-		return func(args []string) (err error) {
-			for _, command := range args[1:] {
-				err = errors.Join(err, do(command, args[0]))
-			}
-			return err
+func eachFamily(do func(command, chain string) error) func(args []string) error {
+	return func(args []string) (err error) {
+		for _, command := range args[1:] {
+			err = errors.Join(err, do(command, args[0]))
 		}
+		return err
 	}
-	watchdog.Register(watchdog.Kind{Name: iptablesKind, Args: 2, Pause: each(emptyChain), Clean: each(removeChain)})
 }
 
 // An iptable is a chain in each family's nat table, to which OUTPUT jumps.
@@ -42,7 +39,7 @@ type iptable struct {
 	allHTTPS bool
 	chain    string
 	commands []string
-	dog      *watchdog.Dog
+	watchdog *watchdog.Process
 }
 
 func newIptables(o capture.Options, l *capture.Loopback) (divert.Rules, error) {
@@ -63,7 +60,7 @@ func newIptables(o capture.Options, l *capture.Loopback) (divert.Rules, error) {
 		}
 	}
 	var err error
-	if t.dog, err = watchdog.Start(iptablesKind, o.Log, append([]string{t.chain}, t.commands...)...); err != nil {
+	if t.watchdog, err = iptablesWatchdog.Start(o.Log, append([]string{t.chain}, t.commands...)...); err != nil {
 		return nil, err
 	}
 	for _, command := range t.commands {
@@ -78,7 +75,7 @@ func newIptables(o capture.Options, l *capture.Loopback) (divert.Rules, error) {
 	return t, nil
 }
 
-func (t *iptable) Renew() (lapsed bool, err error) { return t.dog.Renew() }
+func (t *iptable) Renew() (lapsed bool, err error) { return t.watchdog.Renew() }
 
 func (t *iptable) Apply(c divert.Change) error {
 	for _, command := range t.commands {
@@ -137,7 +134,7 @@ func (t *iptable) Close() (err error) {
 	for _, command := range t.commands {
 		err = errors.Join(err, removeChain(command, t.chain))
 	}
-	t.dog.Stop(err == nil)
+	t.watchdog.Stop(err == nil)
 	return err
 }
 

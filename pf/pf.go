@@ -10,15 +10,33 @@ import (
 	"net/netip"
 	"os"
 	"strconv"
+	"sync/atomic"
 
 	"github.com/hmeter/hmeter/attribution"
+	"github.com/hmeter/hmeter/internal/base/reexec"
 	"github.com/hmeter/hmeter/internal/capture"
 	"github.com/hmeter/hmeter/internal/capture/divert"
 )
 
-// Start begins to divert connections, and needs root. If the system lacks what
-// it takes, the error wraps errors.ErrUnsupported. A failure leaves nothing behind.
-func Start(o capture.Options) (capture.Backend, error) { return start(o, newRules) }
+var initCalled atomic.Bool
+
+// Init must be called at the top of main, before anything that has an effect.
+// The backend starts the program's own executable again, as root, for helpers
+// such as the watchdog that lifts the rules when the program freezes or dies. In
+// a helper, Init does that work and exits. Otherwise it returns at once.
+func Init() {
+	reexec.Dispatch(jobs...)
+	initCalled.Store(true)
+}
+
+// Start begins to divert connections, and needs root and [Init]. If the system lacks
+// what it takes, the error wraps errors.ErrUnsupported. A failure leaves nothing behind.
+func Start(o Options) (Backend, error) {
+	if !initCalled.Load() {
+		return nil, errors.New("the watchdog has no entry point: call pf.Init at the top of main")
+	}
+	return start(o, newRules)
+}
 
 // Sweep removes the rules of daemons that are gone. It leaves alone those of one
 // that is running or draining.

@@ -7,12 +7,15 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/hmeter/hmeter/internal/base/reexec"
 	"github.com/hmeter/hmeter/internal/capture"
 	"github.com/hmeter/hmeter/internal/capture/divert"
 )
 
 // Why a connection passes the anchor by cannot be told here.
 const bypass capture.Cause = 0
+
+var jobs = []reexec.Job{anchorWatchdog.Job()}
 
 func newRules(o capture.Options, l *capture.Loopback) (divert.Rules, error) {
 	device, err := os.Open("/dev/pf")

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"os"
 
+	"github.com/hmeter/hmeter/internal/base/reexec"
 	"github.com/hmeter/hmeter/internal/capture"
 	"github.com/hmeter/hmeter/internal/capture/divert"
 )
@@ -14,6 +15,8 @@ const bypass = capture.MarkedSocket
 
 // noNftablesVar, when set, makes the backend use the iptables command.
 const noNftablesVar = "HMETER_NO_NFTABLES"
+
+var jobs = []reexec.Job{iptablesWatchdog.Job(), divert.SocketJob}
 
 func newRules(o capture.Options, l *capture.Loopback) (divert.Rules, error) {
 	if os.Getenv(noNftablesVar) != "" {

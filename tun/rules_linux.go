@@ -14,10 +14,11 @@ import (
 	"github.com/hmeter/hmeter/internal/capture/divert"
 )
 
-// There are two kinds of rule. A gate, one for each port, sends an unmarked TCP
-// socket that has no source address yet to a table of that port's targets. There
-// it is given the device's address, by which the keep rule holds it to the
-// device for the rest of its life.
+// There are two kinds of routing rule. A port rule, one for each diverted port,
+// sends an unmarked TCP socket that has no source address yet to a table of that
+// port's targets. The route there gives it the device's address as its source.
+// The keep rule matches that source, and so routes the socket to the device for
+// the rest of its life.
 //
 // So other ports, other protocols and connections that are already open never
 // see these tables, and neither does the reverse path check of their replies.
@@ -46,7 +47,7 @@ func familyOf(is4 bool) int {
 	return unix.AF_INET6
 }
 
-// addRule adds the gate of a port, or the keep rule. It builds the message
+// addRule adds the rule of a port, or the keep rule. It builds the message
 // itself, since the library cannot set FIB_RULE_FIND_SADDR.
 func (p *policy) addRule(is4 bool, port uint16) error {
 	const findSource = 0x10000
@@ -89,7 +90,7 @@ func (p *policy) addRule(is4 bool, port uint16) error {
 }
 
 // requirePortRules looks at the keep rules. A kernel that dropped their protocol
-// would drop a gate's port as well, since both came with the same release.
+// would drop a port rule's port as well, since both came with the same release.
 func (p *policy) requirePortRules() error {
 	rules, err := listRules()
 	if err != nil || slices.ContainsFunc(rules, func(r netlink.Rule) bool { return r.Protocol == protocol }) {
@@ -151,14 +152,14 @@ func removeRules(doomed func(id instance, port uint16) bool) error {
 	return err
 }
 
-func removeGates(id instance) error {
+func removePortRules(id instance) error {
 	return removeRules(func(of instance, port uint16) bool { return of == id && port != keepTable })
 }
 
 // clean removes an instance's rules, and resets its clients. Their packets have
 // nowhere to go, so they would wait for ever.
 func clean(id instance) error {
-	err := removeGates(id)
+	err := removePortRules(id)
 	sockets, _ := attribution.Sockets(0) // where these fail, clients find out when they write
 	for _, socket := range sockets {
 		if id.owns(socket.Local.Addr()) {

@@ -15,14 +15,32 @@ import (
 	"net"
 	"net/netip"
 	"strconv"
+	"sync/atomic"
 
+	"github.com/hmeter/hmeter/internal/base/reexec"
 	"github.com/hmeter/hmeter/internal/capture"
 	"github.com/hmeter/hmeter/internal/capture/divert"
 )
 
-// Start begins to divert connections, and needs root. If the system lacks what
-// it takes, the error wraps errors.ErrUnsupported. A failure leaves nothing behind.
-func Start(o capture.Options) (capture.Backend, error) { return start(o, newRouter) }
+var initCalled atomic.Bool
+
+// Init must be called at the top of main, before anything that has an effect.
+// The backend starts the program's own executable again, as root, for helpers
+// such as the watchdog that lifts the rules when the program freezes or dies. In
+// a helper, Init does that work and exits. Otherwise it returns at once.
+func Init() {
+	reexec.Dispatch(jobs...)
+	initCalled.Store(true)
+}
+
+// Start begins to divert connections, and needs root and [Init]. If the system lacks
+// what it takes, the error wraps errors.ErrUnsupported. A failure leaves nothing behind.
+func Start(o Options) (Backend, error) {
+	if !initCalled.Load() {
+		return nil, errors.New("the watchdog has no entry point: call tun.Init at the top of main")
+	}
+	return start(o, newRouter)
+}
 
 // Sweep removes what daemons that are gone have left. It leaves alone one that
 // is running or draining.

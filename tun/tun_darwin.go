@@ -3,10 +3,13 @@ package tun
 import (
 	"golang.org/x/sys/unix"
 
+	"github.com/hmeter/hmeter/internal/base/reexec"
 	"github.com/hmeter/hmeter/internal/capture"
 )
 
 const admitDevice = "allow utun devices in it"
+
+var jobs = []reexec.Job{utunWatchdog.Job()}
 
 func newRouter(o capture.Options, id instance) (*device, router, error) {
 	return newUtun(o, id, utunSystem{

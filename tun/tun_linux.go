@@ -14,6 +14,7 @@ import (
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
 
+	"github.com/hmeter/hmeter/internal/base/reexec"
 	"github.com/hmeter/hmeter/internal/capture"
 	"github.com/hmeter/hmeter/internal/capture/divert"
 	"github.com/hmeter/hmeter/internal/capture/watchdog"
@@ -24,20 +25,19 @@ const (
 	admitDevice  = "accept `iifname \"" + devicePrefix + "*\"` in it"
 )
 
-// The watchdog's argument is the instance.
-const policyKind = "tun"
+var jobs = []reexec.Job{policyWatchdog.Job(), divert.SocketJob}
 
-func init() {
-	with := func(do func(instance) error) func([]string) error {
-		return func(args []string) error {
-			id, ok := parseInstance(args[0])
-			if !ok {
-				return fmt.Errorf("no instance %q", args[0])
-			}
-			return do(id)
+// policyWatchdog's argument is the instance.
+var policyWatchdog = watchdog.Kind{Name: "tun", MinArgs: 1, Pause: onInstance(removePortRules), Clean: onInstance(clean)}
+
+func onInstance(do func(instance) error) func(args []string) error {
+	return func(args []string) error {
+		id, ok := parseInstance(args[0])
+		if !ok {
+			return fmt.Errorf("no instance %q", args[0])
 		}
+		return do(id)
 	}
-	watchdog.Register(watchdog.Kind{Name: policyKind, Args: 1, Pause: with(removeGates), Clean: with(clean)})
 }
 
 // A policy routes by rules and tables of its own; see rules_linux.go.
@@ -47,7 +47,7 @@ type policy struct {
 	families []bool // whether each is IPv4
 	priority uint32
 	allHTTPS bool
-	dog      *watchdog.Dog
+	watchdog *watchdog.Process
 }
 
 func newRouter(o capture.Options, id instance) (*device, router, error) {
@@ -66,7 +66,7 @@ func newRouter(o capture.Options, id instance) (*device, router, error) {
 	if err := p.raise(dev); err != nil {
 		return nil, nil, errors.Join(fmt.Errorf("set up %s: %w", dev.name, err), dev.close())
 	}
-	if p.dog, err = watchdog.Start(policyKind, o.Log, id.String()); err != nil {
+	if p.watchdog, err = policyWatchdog.Start(o.Log, id.String()); err != nil {
 		return nil, nil, errors.Join(err, dev.close())
 	}
 	if err := p.keepFlows(); err != nil {
@@ -146,7 +146,7 @@ func (p *policy) route(is4 bool, port uint16, dst *net.IPNet) *netlink.Route {
 	return r
 }
 
-func (p *policy) Renew() (lapsed bool, err error) { return p.dog.Renew() }
+func (p *policy) Renew() (lapsed bool, err error) { return p.watchdog.Renew() }
 
 func (p *policy) Apply(c divert.Change) error {
 	for _, dst := range c.Add {
@@ -206,11 +206,11 @@ func (p *policy) Explain(dst netip.AddrPort) error {
 		"accept `oifname \"%s*\"` in it, or use another backend", name, devicePrefix)
 }
 
-func (p *policy) Release() error { return removeGates(p.id) }
+func (p *policy) Release() error { return removePortRules(p.id) }
 
 func (p *policy) Close() error {
 	err := clean(p.id)
-	p.dog.Stop(err == nil)
+	p.watchdog.Stop(err == nil)
 	// A child between fork and exec would keep the descriptor, and so the device.
 	if errLink := netlink.LinkDel(p.link); !errors.Is(errLink, unix.ENODEV) {
 		err = errors.Join(err, errLink)

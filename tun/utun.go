@@ -21,17 +21,13 @@ import (
 
 const utunMTU = 9000
 
-// The watchdog's arguments are the two fields of a routeList.
-const utunKind = "utun"
-
-func init() {
-	watchdog.Register(watchdog.Kind{
-		Name:  utunKind,
-		Args:  2,
-		Pause: func(args []string) error { return routeList{args[0], args[1]}.withdraw() },
-		// The routes have gone with the device.
-		Clean: func(args []string) error { return routeList{args[0], args[1]}.remove() },
-	})
+// utunWatchdog's arguments are the two fields of a routeList.
+var utunWatchdog = watchdog.Kind{
+	Name:    "utun",
+	MinArgs: 2,
+	Pause:   func(args []string) error { return routeList{args[0], args[1]}.withdraw() },
+	// The routes have gone with the device.
+	Clean: func(args []string) error { return routeList{args[0], args[1]}.remove() },
 }
 
 // A routeList is a file of the addresses that may be routed to a device.
@@ -94,10 +90,10 @@ type utunSystem struct {
 // A utun routes on macOS, where a route takes every port and protocol.
 type utun struct {
 	routeList
-	dev    *device
-	system utunSystem
-	dog    *watchdog.Dog
-	lapsed bool // seen while applying, and not yet reported
+	dev      *device
+	system   utunSystem
+	watchdog *watchdog.Process
+	lapsed   bool // seen while applying, and not yet reported
 }
 
 func newUtun(o capture.Options, id instance, system utunSystem) (*device, router, error) {
@@ -120,7 +116,7 @@ func newUtun(o capture.Options, id instance, system utunSystem) (*device, router
 		dev.bystanders, err = startBystanders(dev, u.leave)
 	}
 	if err == nil {
-		u.dog, err = watchdog.Start(utunKind, o.Log, u.path, u.device)
+		u.watchdog, err = utunWatchdog.Start(o.Log, u.path, u.device)
 	}
 	if err != nil {
 		return nil, nil, errors.Join(err, dev.close())
@@ -139,7 +135,7 @@ func (u *utun) raise(is4 bool) error {
 }
 
 func (u *utun) Renew() (lapsed bool, err error) {
-	lapsed, err = u.dog.Renew()
+	lapsed, err = u.watchdog.Renew()
 	lapsed, u.lapsed = lapsed || u.lapsed, false
 	return lapsed, err
 }
@@ -217,7 +213,7 @@ func (u *utun) Release() error { return u.withdraw() }
 
 func (u *utun) Close() error {
 	err := u.remove()
-	u.dog.Stop(err == nil)
+	u.watchdog.Stop(err == nil)
 	return err
 }
 

@@ -16,13 +16,17 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/hmeter/hmeter/internal/base/reexec"
 	"github.com/hmeter/hmeter/internal/capture"
 	"github.com/hmeter/hmeter/internal/capture/divert/diverttest"
 	"github.com/hmeter/hmeter/internal/lab"
 	"github.com/hmeter/hmeter/internal/lab/labtest"
 )
 
-func TestMain(m *testing.M) { diverttest.Main(m) }
+func TestMain(m *testing.M) {
+	reexec.Dispatch(utunWatchdog.Job())
+	m.Run()
+}
 
 // These scripts take only the forms of macOS's commands that hmeter should use,
 // and do the like on Linux. A scoped route becomes a rule on the source address.

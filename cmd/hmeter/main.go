@@ -17,9 +17,13 @@ import (
 	"github.com/hmeter/hmeter/internal/data/control"
 	"github.com/hmeter/hmeter/internal/lab"
 	"github.com/hmeter/hmeter/internal/version"
+	"github.com/hmeter/hmeter/pf"
+	"github.com/hmeter/hmeter/tun"
 )
 
 func main() {
+	pf.Init()
+	tun.Init()
 	lab.Init() // for `hmeter demo`
 	os.Exit(execute(os.Args[1:]))
 }

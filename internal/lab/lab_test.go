@@ -34,7 +34,7 @@ func TestStandInAnswersBothFamilies(t *testing.T) {
 
 func TestStandInMisbehaves(t *testing.T) {
 	labtest.Run(t, func(t *testing.T, l *labtest.Lab) {
-		close(l.Gate("open"))
+		close(l.Latch("open"))
 		for script, want := range map[lab.Script]string{
 			{Split: 1, Stall: "open"}: "message_stop",
 			{Truncate: true}:          "unexpected EOF",

@@ -28,10 +28,10 @@ type Provider struct {
 	calls   atomic.Int64
 	conns   atomic.Int64
 
-	mu    sync.Mutex // guards the maps
-	addrs map[string][]netip.Addr
-	tune  map[string]func(*tls.Config)
-	gates map[string]chan struct{}
+	mu      sync.Mutex // guards the maps
+	addrs   map[string][]netip.Addr
+	tune    map[string]func(*tls.Config)
+	latches map[string]chan struct{}
 }
 
 type connKey struct{}
@@ -47,7 +47,7 @@ func StartProvider() (*Provider, error) {
 	}
 	p := &Provider{
 		Authority: authority, Mux: http.NewServeMux(),
-		addrs: map[string][]netip.Addr{}, tune: map[string]func(*tls.Config){}, gates: map[string]chan struct{}{},
+		addrs: map[string][]netip.Addr{}, tune: map[string]func(*tls.Config){}, latches: map[string]chan struct{}{},
 	}
 	p.Mux.HandleFunc("/", p.ServeModel)
 	p.server = &http.Server{
@@ -119,15 +119,15 @@ func (p *Provider) Calls() int { return int(p.calls.Load()) }
 // Conns returns how many connections have arrived.
 func (p *Provider) Conns() int { return int(p.conns.Load()) }
 
-// Gate returns the channel that the calls with that Script.Stall wait on. A
+// Latch returns the channel that the calls with that Script.Stall wait on. A
 // send lets one go on, and closing it lets them all.
-func (p *Provider) Gate(name string) chan struct{} {
+func (p *Provider) Latch(name string) chan struct{} {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	if p.gates[name] == nil {
-		p.gates[name] = make(chan struct{})
+	if p.latches[name] == nil {
+		p.latches[name] = make(chan struct{})
 	}
-	return p.gates[name]
+	return p.latches[name]
 }
 
 // Close stops the stand-in and cuts its connections.

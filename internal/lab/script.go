@@ -37,7 +37,7 @@ type Script struct {
 	Split  int           `json:",omitempty"` // send this many bytes at a time
 
 	// These take effect once the first event, or half of a plain body, is sent.
-	Stall    string `json:",omitempty"` // wait on the Gate of this name
+	Stall    string `json:",omitempty"` // wait on the Latch of this name
 	Truncate bool   `json:",omitempty"` // close the connection
 	Reset    bool   `json:",omitempty"` // reset the connection
 	Garbage  bool   `json:",omitempty"` // send the rest as nonsense
@@ -127,7 +127,7 @@ func readBody(r *http.Request) ([]byte, error) {
 func (p *Provider) misbehave(s Script, r *http.Request) bool {
 	if s.Stall != "" {
 		select {
-		case <-p.Gate(s.Stall):
+		case <-p.Latch(s.Stall):
 		case <-r.Context().Done():
 			return false
 		}

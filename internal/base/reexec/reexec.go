@@ -9,24 +9,36 @@ import (
 	"runtime"
 )
 
-// Arg is the hidden command under which a main function must call Run.
+// Arg is the first argument of a process that Command starts.
 const Arg = "internal"
 
-var jobs = map[string]func(args []string) error{}
-
-// Register names a job. It is for package initialisation.
-func Register(name string, job func(args []string) error) { jobs[name] = job }
-
-// Run runs the job that Command asked for, given the arguments after Arg.
-func Run(args []string) error {
-	if len(args) == 0 || jobs[args[0]] == nil {
-		return fmt.Errorf("no job %q: this command is for hmeter's own use", args)
-	}
-	return jobs[args[0]](args[1:])
+// A Job is a function that runs in a process of its own.
+type Job struct {
+	Name string
+	Run  func(args []string) error
 }
 
-// Command returns the command that runs a job.
-func Command(ctx context.Context, name string, args ...string) (*exec.Cmd, error) {
+// Dispatch returns at once, unless Command started this process for one of the
+// jobs. Then it runs that job and exits.
+func Dispatch(jobs ...Job) {
+	if len(os.Args) < 3 || os.Args[1] != Arg {
+		return
+	}
+	for _, job := range jobs {
+		if job.Name != os.Args[2] {
+			continue
+		}
+		if err := job.Run(os.Args[3:]); err != nil {
+			fmt.Fprintln(os.Stderr, "hmeter:", err)
+			os.Exit(1)
+		}
+		os.Exit(0)
+	}
+}
+
+// Command returns the command that runs the job. It starts this program again,
+// so main must begin by giving the job to Dispatch.
+func (j Job) Command(ctx context.Context, args ...string) (*exec.Cmd, error) {
 	// This link holds even when an upgrade has replaced the file.
 	self := "/proc/self/exe"
 	if runtime.GOOS != "linux" {
@@ -35,7 +47,7 @@ func Command(ctx context.Context, name string, args ...string) (*exec.Cmd, error
 			return nil, err
 		}
 	}
-	cmd := exec.CommandContext(ctx, self, append([]string{Arg, name}, args...)...)
+	cmd := exec.CommandContext(ctx, self, append([]string{Arg, j.Name}, args...)...)
 	cmd.Args[0] = "hmeter"
 	cmd.Dir = "/"
 	return cmd, nil

@@ -26,7 +26,7 @@ import (
 
 var knownCgroupRoot atomic.Pointer[string]
 
-// cgroupRoot remembers only a success, since running out of descriptors passes.
+// cgroupRoot remembers only a success, since a failure such as EMFILE is temporary.
 func cgroupRoot() (string, error) {
 	if root := knownCgroupRoot.Load(); root != nil {
 		return *root, nil
@@ -125,16 +125,14 @@ func egressFilters(group *os.File) ([]ebpf.ProgramID, error) {
 	return ids, nil
 }
 
-const (
-	socketJob = "socket"
+// SocketJob makes a socket inside a client's cgroup. A program that calls Dial
+// must give it to reexec.Dispatch.
+var SocketJob = reexec.Job{Name: "socket", Run: sendSocket}
 
-	// The cgroup's owner can freeze the process that makes the socket.
-	socketJobLimit = 10 * time.Second
-)
+// The cgroup's owner can freeze the process that makes the socket.
+const socketJobTimeout = 10 * time.Second
 
-func init() { reexec.Register(socketJob, sendSocket) }
-
-// replaceSocket makes fd a like socket that was created in group.
+// replaceSocket replaces fd by a socket of the same family that was created in group.
 func replaceSocket(ctx context.Context, fd int, group *os.File, client capture.Client) error {
 	family, err := unix.GetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_DOMAIN)
 	if err != nil {
@@ -148,9 +146,9 @@ func replaceSocket(ctx context.Context, fd int, group *os.File, client capture.C
 	theirs := os.NewFile(uintptr(pair[1]), "socket pair")
 	defer theirs.Close()
 
-	ctx, cancel := context.WithTimeout(ctx, socketJobLimit)
+	ctx, cancel := context.WithTimeout(ctx, socketJobTimeout)
 	defer cancel()
-	cmd, err := reexec.Command(ctx, socketJob, strconv.Itoa(family), strconv.Itoa(client.UID), strconv.Itoa(client.GID))
+	cmd, err := SocketJob.Command(ctx, strconv.Itoa(family), strconv.Itoa(client.UID), strconv.Itoa(client.GID))
 	if err != nil {
 		return err
 	}

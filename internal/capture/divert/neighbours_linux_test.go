@@ -226,7 +226,7 @@ func TestTheClientsCgroupFilterDecides(t *testing.T) {
 		}
 		attempts := map[attempt]func() string{}
 		for _, dst := range targets {
-			for _, a := range []attempt{{dst, "strict/below", impatientUser, true}, {dst, "lenient", 5, false}, {dst, "lenient", 1001, true}} {
+			for _, a := range []attempt{{dst, "strict/below", quickTimeoutUser, true}, {dst, "lenient", 5, false}, {dst, "lenient", 1001, true}} {
 				attempts[a] = r.background(fmt.Sprintf("echo $$ >/sys/fs/cgroup/%s/cgroup.procs; setpriv --reuid %d %s",
 					a.group, a.uid, visit(dst.Addr().String(), echoPort, "")))
 			}

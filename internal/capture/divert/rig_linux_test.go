@@ -18,7 +18,6 @@ import (
 	"time"
 
 	"github.com/hmeter/hmeter/internal/capture"
-	"github.com/hmeter/hmeter/internal/capture/divert/diverttest"
 	"github.com/hmeter/hmeter/internal/lab"
 	"github.com/hmeter/hmeter/internal/lab/labtest"
 	"github.com/hmeter/hmeter/pf"
@@ -26,7 +25,12 @@ import (
 )
 
 func TestMain(m *testing.M) {
-	diverttest.Main(m)
+	pf.Init()
+	tun.Init()
+	if labtest.Soak {
+		kinds, fewKinds = allKinds, allKinds
+	}
+	m.Run()
 }
 
 // The ways to divert packets on Linux. Those of iptables are named for their
@@ -47,11 +51,11 @@ var (
 	targets = []netip.AddrPort{target4, target6}
 )
 
-// patience ends a test that has failed.
-const patience = 45 * time.Second
+// timeout ends a test that has failed.
+const timeout = 45 * time.Second
 
-// impatientUser is for clients whose packets are meant to be dropped.
-const impatientUser = 999
+// quickTimeoutUser is for clients whose packets are meant to be dropped.
+const quickTimeoutUser = 999
 
 // A rig is a lab in which one kind of backend can be started. A diverted client
 // first reads a line of what the backend knows of it, and is then relayed.
@@ -155,9 +159,9 @@ func (r *rig) start() capture.Backend {
 func relay(b capture.Backend, c *capture.Conn) {
 	defer c.Close()
 	fmt.Fprintf(c, "src=%s dst=%s pid=%d uid=%d gid=%d comm=%s\n", c.Src, c.Dst, c.PID, c.UID, c.GID, c.Comm)
-	ctx, cancel := context.WithTimeout(context.Background(), patience)
+	ctx, cancel := context.WithTimeout(context.Background(), timeout)
 	defer cancel()
-	if c.UID == impatientUser {
+	if c.UID == quickTimeoutUser {
 		ctx, cancel = context.WithTimeout(ctx, 3*time.Second)
 		defer cancel()
 	}
@@ -192,7 +196,7 @@ func (r *rig) dial(dst netip.AddrPort) *client {
 
 func (r *rig) dialWith(d net.Dialer, dst netip.AddrPort) *client {
 	r.t.Helper()
-	d.Timeout = patience
+	d.Timeout = timeout
 	conn, err := d.Dial("tcp", dst.String())
 	r.must(err)
 	r.t.Cleanup(func() { conn.Close() })
@@ -211,7 +215,7 @@ func (r *rig) dialWith(d net.Dialer, dst netip.AddrPort) *client {
 
 func (c *client) line() string {
 	c.r.t.Helper()
-	c.r.must(c.SetDeadline(time.Now().Add(patience)))
+	c.r.must(c.SetDeadline(time.Now().Add(timeout)))
 	line, err := c.in.ReadString('\n')
 	c.r.must(err)
 	return line
@@ -221,7 +225,7 @@ func (c *client) line() string {
 func (c *client) works() {
 	c.r.t.Helper()
 	sent := strings.Repeat("0123456789", 20_000) + "\n"
-	c.r.must(c.SetDeadline(time.Now().Add(patience)))
+	c.r.must(c.SetDeadline(time.Now().Add(timeout)))
 	go fmt.Fprint(c, sent)
 	if c.line() != sent {
 		c.r.t.Fatal("the echo differs")
@@ -284,7 +288,7 @@ func (r *rig) nextMiss() capture.Miss {
 	select {
 	case m := <-r.misses:
 		return m
-	case <-time.After(patience):
+	case <-time.After(timeout):
 		r.t.Fatal("no miss was reported")
 		return capture.Miss{}
 	}

@@ -24,8 +24,8 @@ import (
 
 // The daemon sends single bytes, and the watchdog answers in lines.
 const (
-	renew   = 'r'
-	dismiss = 'd'
+	renew = 'r'
+	quit  = 'd'
 
 	ready  = "ready"
 	paused = "paused" // followed by the error, if there was one
@@ -34,33 +34,27 @@ const (
 // A Kind is what a watchdog does for one kind of backend. Both functions get
 // the arguments of Start, and must be harmless when there is nothing to do.
 type Kind struct {
-	Name  string
-	Args  int                       // the least number
-	Pause func(args []string) error // stops diverting new connections
-	Clean func(args []string) error // removes everything
+	Name    string
+	MinArgs int
+	Pause   func(args []string) error // stops diverting new connections
+	Clean   func(args []string) error // removes everything
 }
 
-// Register makes k available to Start. It is for package initialisation.
-func Register(k Kind) {
-	reexec.Register(jobName(k.Name), func(args []string) error {
-		if len(args) < k.Args {
-			return fmt.Errorf("the %s watchdog needs %d arguments", k.Name, k.Args)
-		}
-		// Signals meant for the daemon's group must not end the watch, nor may a
-		// write to a daemon that is gone.
-		signal.Notify(make(chan os.Signal, 1), syscall.SIGINT, syscall.SIGTERM, syscall.SIGHUP, syscall.SIGPIPE)
-		return k.watch(args)
-	})
-}
-
-func jobName(kind string) string { return kind + "-watchdog" }
+// Job is the watchdog's own end, which main must give to reexec.Dispatch.
+func (k Kind) Job() reexec.Job { return reexec.Job{Name: k.Name + "-watchdog", Run: k.watch} }
 
 // watch waits in the kernel on one thread, which costs the least while idle.
 func (k Kind) watch(args []string) error {
+	if len(args) < k.MinArgs {
+		return fmt.Errorf("the %s watchdog needs %d arguments", k.Name, k.MinArgs)
+	}
+	// Signals meant for the daemon's group must not end the watch, nor may a
+	// write to a daemon that is gone.
+	signal.Notify(make(chan os.Signal, 1), syscall.SIGINT, syscall.SIGTERM, syscall.SIGHUP, syscall.SIGPIPE)
 	const forever = -1
 	term := int(capture.LeaseTerm.Milliseconds())
 	fmt.Println(ready)
-	for wait, orders := term, make([]byte, 256); ; {
+	for wait, commands := term, make([]byte, 256); ; {
 		n, err := unix.Poll([]unix.PollFd{{Fd: int32(unix.Stdin), Events: unix.POLLIN}}, wait)
 		switch {
 		case errors.Is(err, unix.EINTR):
@@ -72,10 +66,10 @@ func (k Kind) watch(args []string) error {
 				wait = forever
 			}
 		default:
-			if n, err = os.Stdin.Read(orders); err != nil {
+			if n, err = os.Stdin.Read(commands); err != nil {
 				return k.Clean(args)
 			}
-			if orders[n-1] == dismiss {
+			if commands[n-1] == quit {
 				return nil
 			}
 			wait = term
@@ -83,34 +77,34 @@ func (k Kind) watch(args []string) error {
 	}
 }
 
-// A Dog is the daemon's end of a watchdog. It is not safe for concurrent use.
-type Dog struct {
-	kind string
+// A Process is the daemon's end of a watchdog. It is not safe for concurrent use.
+type Process struct {
+	kind Kind
 	args []string
 	log  *slog.Logger
 
-	orders *os.File
-	exited chan struct{} // closed by the goroutine that waits for the process
-	lapsed atomic.Bool
+	commands *os.File
+	exited   chan struct{} // closed by the goroutine that waits for the process
+	lapsed   atomic.Bool
 }
 
 // Start starts a watchdog, and returns once it is watching.
-func Start(kind string, log *slog.Logger, args ...string) (*Dog, error) {
-	d := &Dog{kind: kind, args: args, log: log}
-	if err := d.spawn(); err != nil {
+func (k Kind) Start(log *slog.Logger, args ...string) (*Process, error) {
+	p := &Process{kind: k, args: args, log: log}
+	if err := p.spawn(); err != nil {
 		return nil, err
 	}
-	return d, nil
+	return p, nil
 }
 
-func (d *Dog) spawn() error {
-	cmd, err := reexec.Command(context.Background(), jobName(d.kind), d.args...)
+func (p *Process) spawn() error {
+	cmd, err := p.kind.Job().Command(context.Background(), p.args...)
 	if err != nil {
 		return fmt.Errorf("start the watchdog: %w", err)
 	}
 	// launchd kills the process group of a job that dies.
 	cmd.SysProcAttr = &syscall.SysProcAttr{Setsid: true}
-	stdin, orders, err := os.Pipe()
+	stdin, commands, err := os.Pipe()
 	if err != nil {
 		return fmt.Errorf("start the watchdog: %w", err)
 	}
@@ -121,7 +115,7 @@ func (d *Dog) spawn() error {
 		err = cmd.Start()
 	}
 	if err != nil {
-		orders.Close()
+		commands.Close()
 		return fmt.Errorf("start the watchdog: %w", err)
 	}
 	lines := bufio.NewScanner(stdout)
@@ -130,22 +124,22 @@ func (d *Dog) spawn() error {
 	tooLong.Stop()
 	if !started {
 		_ = cmd.Process.Kill() // it may have exited by itself
-		orders.Close()
+		commands.Close()
 		return errors.Join(errors.New("the watchdog did not start"), cmd.Wait())
 	}
 	exited := make(chan struct{})
-	d.orders, d.exited = orders, exited
-	d.lapsed.Store(true)
+	p.commands, p.exited = commands, exited
+	p.lapsed.Store(true)
 	go func() {
 		defer close(exited)
 		for lines.Scan() {
-			d.lapsed.Store(true)
+			p.lapsed.Store(true)
 			if problem := strings.TrimPrefix(lines.Text(), paused); problem != "" {
-				d.log.Error("the watchdog could not stop diversion", "error", problem[1:])
+				p.log.Error("the watchdog could not stop diversion", "error", problem[1:])
 			}
 		}
 		if err := cmd.Wait(); err != nil {
-			d.log.Warn("the watchdog ended", "error", err)
+			p.log.Warn("the watchdog ended", "error", err)
 		}
 	}()
 	return nil
@@ -154,38 +148,38 @@ func (d *Dog) spawn() error {
 // Renew extends the lease, and replaces a watchdog that was killed. It reports
 // whether the rules may have been lifted since the last call, in which case the
 // caller puts them back.
-func (d *Dog) Renew() (lapsed bool, err error) {
+func (p *Process) Renew() (lapsed bool, err error) {
 	select {
-	case <-d.exited:
-		d.orders.Close()
-		if err := d.spawn(); err != nil {
+	case <-p.exited:
+		p.commands.Close()
+		if err := p.spawn(); err != nil {
 			return false, err
 		}
 	default:
 	}
 	// A watchdog that has just died is replaced at the next call.
-	if err := d.send(renew); err != nil && !errors.Is(err, syscall.EPIPE) {
+	if err := p.send(renew); err != nil && !errors.Is(err, syscall.EPIPE) {
 		return false, fmt.Errorf("the watchdog does not listen: %w", err)
 	}
-	return d.lapsed.Swap(false), nil
+	return p.lapsed.Swap(false), nil
 }
 
-// Stop ends the watchdog. Unless the caller has cleaned up, it does so first.
-func (d *Dog) Stop(cleaned bool) {
+// Stop ends the watchdog. Unless cleaned is true, the watchdog first removes the rules.
+func (p *Process) Stop(cleaned bool) {
 	if cleaned {
-		_ = d.send(dismiss) // failing that, it only cleans again
+		_ = p.send(quit) // failing that, it only cleans again
 	}
-	d.orders.Close()
+	p.commands.Close()
 	select {
-	case <-d.exited:
+	case <-p.exited:
 	case <-time.After(10 * time.Second): // it is frozen, and will end when thawed
 	}
 }
 
-func (d *Dog) send(order byte) error {
-	if err := d.orders.SetWriteDeadline(time.Now().Add(capture.LeaseTerm)); err != nil {
+func (p *Process) send(command byte) error {
+	if err := p.commands.SetWriteDeadline(time.Now().Add(capture.LeaseTerm)); err != nil {
 		return err
 	}
-	_, err := d.orders.Write([]byte{order})
+	_, err := p.commands.Write([]byte{command})
 	return err
 }

@@ -17,7 +17,7 @@ func TestAttachLeavesTheDaemonsAlone(t *testing.T) {
 		app := m.repo("app")
 		old := m.up()
 		streaming := app.start("goclient")
-		streaming.ask("http=1", messagesURL, "lab="+lab.Script{Stall: "gate"}.String())
+		streaming.ask("http=1", messagesURL, "lab="+lab.Script{Stall: "latch"}.String())
 		streaming.tell(messagesURL)
 		m.dev.must("hmeter", "attach", "--pid", streaming.pid())
 		labtest.Eventually(t, "the call to begin", func() bool { return m.Calls() == 2 })
@@ -34,7 +34,7 @@ func TestAttachLeavesTheDaemonsAlone(t *testing.T) {
 			t.Error(out)
 		}
 		client.ask(messagesURL)
-		close(m.Gate("gate"))
+		close(m.Latch("latch"))
 		if got := streaming.line(); !strings.HasPrefix(got, "ok") {
 			t.Error(got)
 		}

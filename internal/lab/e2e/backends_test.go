@@ -16,9 +16,6 @@ import (
 	"github.com/hmeter/hmeter/internal/lab/labtest"
 )
 
-// upDownRounds is raised by the soak tag.
-var upDownRounds = 5
-
 // wantMetered makes a call in each family, which must be decrypted.
 func (m *machine) wantMetered() {
 	m.t.Helper()
@@ -35,7 +32,7 @@ func TestConnectionsOpenBeforeUpSurvive(t *testing.T) {
 		idle := m.dev.start("goclient")
 		idle.ask(messagesURL)
 		m.up()
-		close(m.Gate("hold"))
+		close(m.Latch("hold"))
 		for _, curl := range streams {
 			if out, code := curl.finish(); code != 0 || !strings.Contains(out, "message_stop") {
 				t.Errorf("exit %d: %s", code, out)
@@ -92,7 +89,7 @@ func TestRoundsOfUpAndDownLeaveNothing(t *testing.T) {
 		kinds := []string{"ebpf", "iptables", "iptables-command", "tun"}
 		endings := []string{"down", "down --now", "kill", "kill with its watchdog", "freeze and kill", "kill while starting"}
 		var programs []string
-		for round := range upDownRounds {
+		for round := range sized(5, 50) {
 			kind, ending := kinds[random.IntN(len(kinds))], endings[random.IntN(len(endings))]
 			if round < len(kinds) { // even a short run has every backend, and the worst ending
 				kind, ending = kinds[round], []string{"freeze and kill", "kill", endings[3], endings[3]}[round]

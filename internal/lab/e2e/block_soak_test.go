@@ -42,7 +42,7 @@ func TestBlockGivesWayToALongTappedStream(t *testing.T) {
 		node := m.overlapAtTheLimit()
 		node.says("started")
 		node.says("ok")
-		close(m.Gate("hold"))
+		close(m.Latch("hold"))
 		node.says("ok")
 		m.wantTotal(3)
 	})

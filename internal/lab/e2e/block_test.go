@@ -107,7 +107,7 @@ func TestBlockStopsABusyOlderConnection(t *testing.T) {
 				curl.line()
 				m.dev.must("hmeter", "budget", "set", "0.01", "--block")
 				m.awaitHeld()
-				close(m.Gate("hold"))
+				close(m.Latch("hold"))
 				if out, _ := curl.finish(); strings.Count(out, "event: message_stop") != 1 || !strings.Contains(out, "hmeter blocked") {
 					t.Error(out)
 				}
@@ -135,7 +135,7 @@ require('readline').createInterface({input: process.stdin}).on('line', script =>
 });`
 
 // overlapAtTheLimit returns a tapped client that is over its limit, and has asked
-// for a call beside a stream that waits for the gate "hold".
+// for a call beside a stream that waits for the latch "hold".
 func (m *machine) overlapAtTheLimit() *process {
 	m.t.Helper()
 	m.tapAll()
@@ -155,7 +155,7 @@ func (m *machine) overlapAtTheLimit() *process {
 func TestBlockLetsATappedHTTP2StreamEnd(t *testing.T) {
 	onMachine(t, func(_ *testing.T, m *machine) {
 		node := m.overlapAtTheLimit()
-		close(m.Gate("hold"))
+		close(m.Latch("hold"))
 		node.says("ok")
 		node.says("error")
 		node.finish()
@@ -167,7 +167,7 @@ func TestAHeldCallGoesOnWhenItsBudgetDoes(t *testing.T) {
 	onMachine(t, func(_ *testing.T, m *machine) {
 		node := m.overlapAtTheLimit()
 		m.dev.must("hmeter", "budget", "remove")
-		close(m.Gate("hold"))
+		close(m.Latch("hold"))
 		for range 3 { // one call starts, and both end
 			if node.line() == "error" {
 				m.t.Fatal("a call was cut")
@@ -250,13 +250,13 @@ func TestBlockMovesNewCallsOffAnOlderHTTP2Connection(t *testing.T) {
 		m.dev.curl(messagesURL)
 		m.dev.must("hmeter", "budget", "set", "0.01", "--block")
 		m.awaitHeld()
-		close(m.Gate("short"))
+		close(m.Latch("short"))
 		errShort = readToEnd(short, errShort)
 		req, _ := http.NewRequest(http.MethodPost, messagesURL, strings.NewReader(messageBody))
 		if next, err := transport.RoundTrip(req); err != nil || next.Body.Close() != nil || next.StatusCode != http.StatusBadRequest {
 			t.Errorf("a call beside the stream: %+v, %v", next, err)
 		}
-		close(m.Gate("hold"))
+		close(m.Latch("hold"))
 		if err := errors.Join(errShort, readToEnd(held, errHeld)); err != nil {
 			t.Error(err)
 		}
@@ -275,7 +275,7 @@ func TestACallAfterAHangUpIsNoCall(t *testing.T) {
 		labtest.Eventually(t, "the hang-up", func() bool { return strings.Contains(m.Sh("ss -Htnp state close-wait"), "pid="+python.pid()+",") })
 		python.tell(messagesURL)
 		python.finish()
-		close(m.Gate("hold"))
+		close(m.Latch("hold"))
 		node.says("ok")
 		m.wantRefusals(2)
 	})

@@ -51,7 +51,7 @@ func TestBlockingBudget(t *testing.T) {
 				if m.Conns() != conns || m.Calls() != 3 {
 					t.Errorf("the block took a new connection, or the provider saw the call: %d calls", m.Calls())
 				}
-				close(m.Gate("hold"))
+				close(m.Latch("hold"))
 				if out, code := stream.finish(); code != 0 || !strings.Contains(out, "message_stop") {
 					t.Errorf("the stream in flight was cut: %s", out)
 				}
@@ -87,7 +87,7 @@ func TestGateKeepsStreamsThroughAGoAway(t *testing.T) {
 		transport := l.transport(true)
 		held, errHeld := begin(transport, "held", lab.Script{Stall: "hold"})
 		errNext := readToEnd(begin(transport, "next", lab.Script{}))
-		close(m.Gate("hold"))
+		close(m.Latch("hold"))
 		if err := errors.Join(errNext, readToEnd(held, errHeld)); err != nil || m.Conns() != 2 {
 			t.Errorf("on %d connections: %v", m.Conns(), err)
 		}

@@ -17,7 +17,7 @@ import (
 	"github.com/hmeter/hmeter/store"
 )
 
-func init() { shortLived = 200 }
+func TestTapManyShortLivedProcesses(t *testing.T) { tapShortLived(t, 200) }
 
 // serveResponsesOverWebSocket answers each response.create with the stand-in's
 // events. A warm-up generates nothing and costs nothing.

@@ -99,7 +99,7 @@ func TestFloodFailsNoOtherClient(t *testing.T) {
 		labtest.Eventually(t, "diversion to back off", func() bool { return m.dev.curl(messagesURL) == publicIssuer })
 		flood.finish()
 		labtest.Eventually(t, "diversion to resume", func() bool { return m.dev.curl(messagesURL) == ourIssuer })
-		close(m.Gate("hold"))
+		close(m.Latch("hold"))
 		if out, code := stream.finish(); code != 0 {
 			t.Error(out)
 		}

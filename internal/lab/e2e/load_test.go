@@ -130,7 +130,7 @@ func TestManyStreamsAtOnce(t *testing.T) {
 		if measuresMemory() && each >= 150 {
 			t.Error("that is too much")
 		}
-		close(m.Gate("hold"))
+		close(m.Latch("hold"))
 		for _, stream := range streams {
 			if err := readToEnd(stream, nil); err != nil {
 				t.Fatal(err)
@@ -193,7 +193,7 @@ func TestSlowReaderAndSilentStream(t *testing.T) {
 			}
 		}
 		time.Sleep(sized(time.Second, 15*time.Minute))
-		close(m.Gate("hold"))
+		close(m.Latch("hold"))
 		if err := errors.Join(readToEnd(slow, errSlow), readToEnd(silent, errSilent)); err != nil {
 			t.Fatal(err)
 		}

@@ -43,6 +43,17 @@ type machine struct {
 	other shell
 }
 
+// backends are those that the conformance suite runs on.
+var backends = []string{"ebpf", "iptables", "tun"}
+
+// sized returns the first figure, or under the build tag soak the second.
+func sized[T any](quick, long T) T {
+	if labtest.Soak {
+		return long
+	}
+	return quick
+}
+
 var programs = []string{labtest.Hmeter, "internal/lab/e2e/testdata/goclient"}
 
 // onMachine runs a test on a machine of its own, in parallel with the others.

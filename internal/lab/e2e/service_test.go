@@ -74,7 +74,7 @@ func TestService(t *testing.T) {
 		if s = m.status(); !s.Options.AllHTTPS || m.root.run("pgrep", "-f", "service run").code != 0 {
 			t.Errorf("up did not start the service as it was: %+v", s)
 		}
-		close(m.Gate("hold"))
+		close(m.Latch("hold"))
 		if out, code := stream.finish(); code != 0 {
 			t.Error(out)
 		}

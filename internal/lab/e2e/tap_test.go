@@ -37,10 +37,10 @@ func (s shell) tappedNode() *process {
 
 func (s shell) tappedPython() *process { return s.start("/usr/bin/python3", "-c", tappedPy) }
 
-// stall begins a call whose answer waits for the gate of that name.
-func (p *process) stall(gate string) {
+// stall begins a call whose answer waits for the latch of that name.
+func (p *process) stall(latch string) {
 	p.t.Helper()
-	p.tell(messagesURL + " " + lab.Script{Stall: gate}.String())
+	p.tell(messagesURL + " " + lab.Script{Stall: latch}.String())
 	p.says("started")
 }
 
@@ -148,7 +148,7 @@ func TestTapAcrossARestart(t *testing.T) {
 		}
 		// This call follows at once, through the old daemon and under both taps.
 		spliced.tell(messagesURL)
-		close(m.Gate("first"))
+		close(m.Latch("first"))
 		joined.says("ok")
 		spliced.says("ok")
 		spliced.says("ok")
@@ -166,10 +166,10 @@ func TestTappedProcessOutlivesTheDaemon(t *testing.T) {
 		m.dev.must("hmeter", "attach", "--pid", node.pid())
 		m.kill(daemon, syscall.SIGSTOP)
 		node.ask(messagesURL)
-		node.stall("gate")
+		node.stall("latch")
 		m.kill(daemon, syscall.SIGKILL)
 		m.awaitExit(daemon)
-		close(m.Gate("gate"))
+		close(m.Latch("latch"))
 		node.says("ok")
 		node.ask(messagesURL)
 	})
@@ -203,17 +203,16 @@ func TestTapTurnedOff(t *testing.T) {
 	})
 }
 
-// shortLived is at its full size also under the build tag clients.
-var shortLived = sized(20, 200)
+func TestTapShortLivedProcesses(t *testing.T) { tapShortLived(t, sized(20, 200)) }
 
-func TestTapShortLivedProcesses(t *testing.T) {
+func tapShortLived(t *testing.T, processes int) {
 	onMachine(t, func(t *testing.T, m *machine) {
 		daemon := m.up()
 		shop := m.repo("shop").with("OWN_ROOTS=" + lab.RootFile)
 		links, pidfds := descriptors(daemon, "bpf_link"), descriptors(daemon, "pidfd")
 		var all sync.WaitGroup
 		slots := make(chan struct{}, 20)
-		for range shortLived {
+		for range processes {
 			slots <- struct{}{}
 			all.Go(func() {
 				defer func() { <-slots }()
@@ -225,7 +224,7 @@ func TestTapShortLivedProcesses(t *testing.T) {
 			})
 		}
 		all.Wait()
-		for _, r := range m.records(shortLived) {
+		for _, r := range m.records(processes) {
 			m.wantDefault(r, "shop")
 		}
 		labtest.Eventually(t, "the probes to go", func() bool {

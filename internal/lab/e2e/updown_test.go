@@ -35,7 +35,7 @@ func (m *machine) wantNetworking(before string) {
 }
 
 // stalled starts a call and returns once its first event has arrived. The rest
-// comes when the stand-in's gate "hold" opens.
+// comes when the stand-in's latch "hold" opens.
 func (s shell) stalled(flags ...string) *process {
 	s.t.Helper()
 	curl := s.start(curlArgs(messagesURL, append(flags, "-H", lab.ScriptHeader+": "+lab.Script{Stall: "hold"}.String())...)...)
@@ -68,7 +68,7 @@ func TestDownLetsStreamsFinish(t *testing.T) {
 		if m.dev.curl(messagesURL) != ourIssuer {
 			t.Error("the new daemon does not divert")
 		}
-		close(m.Gate("hold"))
+		close(m.Latch("hold"))
 		for _, curl := range streams {
 			if out, code := curl.finish(); code != 0 || !strings.Contains(out, "message_stop") {
 				t.Errorf("exit %d: %s", code, out)

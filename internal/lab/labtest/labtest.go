@@ -16,7 +16,7 @@ import (
 	"github.com/hmeter/hmeter/internal/lab"
 )
 
-// The lab's first process is the test binary, which has no main of its own.
+//nolint:gochecknoinits // the lab's first process is the test binary; this spares each package a TestMain
 func init() { lab.Init() }
 
 // Hmeter is the program to build for tests against the real binary.
@@ -65,8 +65,8 @@ func Bench(b *testing.B, f func(*testing.B, *Lab), programs ...string) {
 	b.SkipNow() // this outer run has measured nothing
 }
 
-// Unsupported skips a test for which the kernel or system lacks a feature. In
-// CI that is a failure.
+// Unsupported skips a test for want of root, or of a feature of the kernel or
+// system. In CI that is a failure.
 func Unsupported(t testing.TB, why string) {
 	t.Helper()
 	if os.Getenv("CI") != "" {
@@ -85,7 +85,7 @@ func rerun(t testing.TB, programs []string, args ...string) string {
 		Unsupported(t, "the lab needs Linux")
 	}
 	if os.Geteuid() != 0 {
-		t.Fatal("the lab needs root; run the tests with scripts/test")
+		Unsupported(t, "the lab needs root; scripts/test runs this test with sudo")
 	}
 	self, err := os.Executable()
 	if err != nil {

@@ -6,30 +6,16 @@ import (
 	"fmt"
 	"net"
 	"net/netip"
-	"os"
-	"testing"
 	"time"
 
 	"golang.org/x/net/icmp"
 	"golang.org/x/net/ipv4"
 	"golang.org/x/net/ipv6"
 
-	"github.com/hmeter/hmeter/internal/base/reexec"
 	"github.com/hmeter/hmeter/internal/lab"
 )
 
-const patience = 45 * time.Second
-
-// Main is a TestMain that lets the test binary be its own watchdog.
-func Main(m *testing.M) {
-	if len(os.Args) < 2 || os.Args[1] != reexec.Arg {
-		os.Exit(m.Run())
-	}
-	if err := reexec.Run(os.Args[2:]); err != nil {
-		fmt.Fprintln(os.Stderr, err)
-		os.Exit(1)
-	}
-}
+const timeout = 45 * time.Second
 
 // EchoUDP sends a datagram to a new server at dst, on the lab's internet, and back.
 func EchoUDP(dst netip.AddrPort) error {
@@ -54,7 +40,7 @@ func EchoUDP(dst netip.AddrPort) error {
 	defer client.Close()
 	const text = "there and back"
 	_, errWrite := client.Write([]byte(text))
-	errDeadline := client.SetDeadline(time.Now().Add(patience))
+	errDeadline := client.SetDeadline(time.Now().Add(timeout))
 	buf := make([]byte, 100)
 	n, err := client.Read(buf)
 	if err = errors.Join(errWrite, errDeadline, err); err == nil && string(buf[:n]) != text {
@@ -79,7 +65,7 @@ func Ping(addr netip.Addr) error {
 		return err
 	}
 	_, err = conn.WriteTo(buf, &net.IPAddr{IP: addr.AsSlice()})
-	err = errors.Join(err, conn.SetDeadline(time.Now().Add(patience)))
+	err = errors.Join(err, conn.SetDeadline(time.Now().Add(timeout)))
 	for buf = make([]byte, 1500); err == nil; {
 		var from *net.IPAddr
 		if _, from, err = conn.ReadFromIP(buf); err == nil && buf[0] == reply && from.IP.Equal(addr.AsSlice()) {
