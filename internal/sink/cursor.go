@@ -25,16 +25,16 @@ func NewCursor(ctx context.Context, r *store.Reader) (Cursor, error) {
 // Next returns the new calls to models among the next changes, and the place
 // after them. It leaves out imported records. Nothing is left if after.Whole
 // equals after.Seq.
-func (f Cursor) Next(ctx context.Context, r *store.Reader, limit int) (calls []*store.Record, after Cursor, err error) {
-	changes, err := r.Changes(ctx, f.Seq, limit)
+func (cur Cursor) Next(ctx context.Context, r *store.Reader, limit int) (calls []*store.Record, after Cursor, err error) {
+	changes, err := r.Changes(ctx, cur.Seq, limit)
 	if err != nil {
-		return nil, f, err
+		return nil, cur, err
 	}
-	after = f
+	after = cur
 	for i := range changes {
 		c := &changes[i]
 		failed := c.Model != "" && (c.Status >= 400 || c.Error != "")
-		if after.Seq = c.Seq; c.Born > f.CaughtUp && c.Via != store.ViaImport && (c.Usage != store.None || failed) {
+		if after.Seq = c.Seq; c.Born > cur.CaughtUp && c.Via != store.ViaImport && (c.Usage != store.None || failed) {
 			calls = append(calls, &c.Record)
 		}
 	}

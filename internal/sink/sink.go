@@ -51,9 +51,9 @@ func (s Status) WithBacklog(ctx context.Context, r *store.Reader, seq int64) Sta
 }
 
 const (
-	gather     = time.Second // between sends, so that a busy machine sends batches
-	firstRetry = time.Second
-	lastRetry  = 2 * time.Minute
+	batchDelay = time.Second // between sends, so that a busy machine sends batches
+	minBackoff = time.Second
+	maxBackoff = 2 * time.Minute
 )
 
 // A Follower keeps a sink up to date.
@@ -81,27 +81,27 @@ func (f *Follower) Run(ctx context.Context) {
 	// The sender keeps its own place. This copy gives the backlog when it cannot say.
 	saved, _ := f.store.Cursor(ctx, f.key) // without it, all counts as waiting
 	f.reached(saved)
-	for retry, sound := firstRetry, false; ctx.Err() == nil; {
+	for retry, healthy := minBackoff, false; ctx.Err() == nil; {
 		written := f.store.Written()
 		var err error
-		if s := f.Status(ctx); !sound || s.Backlog > 0 {
+		if s := f.Status(ctx); !healthy || s.Backlog > 0 {
 			if err = f.sender.Send(ctx, f.reached); ctx.Err() == nil {
-				f.note(err)
+				f.updateStatus(err)
 			}
 		}
-		if seq := f.place(); seq != saved && f.store.SetCursor(f.key, seq) == nil {
+		if seq := f.position(); seq != saved && f.store.SetCursor(f.key, seq) == nil {
 			saved = seq
 		}
-		pause := gather
-		if sound = err == nil; sound {
-			retry = firstRetry
+		pause := batchDelay
+		if healthy = err == nil; healthy {
+			retry = minBackoff
 			select {
 			case <-written:
 			case <-ctx.Done():
 			}
 		} else {
 			// Machines that lost a server together must not come back together.
-			pause, retry = retry/2+rand.N(retry/2), min(2*retry, lastRetry)
+			pause, retry = retry/2+rand.N(retry/2), min(2*retry, maxBackoff)
 		}
 		select {
 		case <-f.after(pause):
@@ -113,7 +113,7 @@ func (f *Follower) Run(ctx context.Context) {
 // Finish makes a last attempt after Run has returned, unless the sink is failing.
 func (f *Follower) Finish(ctx context.Context) {
 	if s := f.Status(ctx); s.Backlog > 0 && s.LastError == "" {
-		f.note(f.sender.Send(ctx, f.reached))
+		f.updateStatus(f.sender.Send(ctx, f.reached))
 	}
 }
 
@@ -123,13 +123,13 @@ func (f *Follower) reached(seq int64) {
 	f.seq = seq
 }
 
-func (f *Follower) place() int64 {
+func (f *Follower) position() int64 {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	return f.seq
 }
 
-func (f *Follower) note(err error) {
+func (f *Follower) updateStatus(err error) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	f.status.Update(f.log, err)

@@ -24,7 +24,7 @@ type body struct {
 
 // Decode undoes the Content-Encoding of a whole body, which may be at most limit bytes long then.
 func Decode(encoding string, encoded []byte, limit int64) ([]byte, error) {
-	out := &gathered{limit: limit}
+	out := &bodyCollector{limit: limit}
 	b := body{to: out, from: Client}
 	defer b.release()
 	b.setCodings(Header{{"content-encoding", encoding}})
@@ -38,19 +38,19 @@ func Decode(encoding string, encoded []byte, limit int64) ([]byte, error) {
 	return out.body, cmp.Or(err, out.err)
 }
 
-// gathered is an Exchange that takes only a request's body.
-type gathered struct {
+// bodyCollector is an Exchange that takes only a request's body.
+type bodyCollector struct {
 	Exchange
 	body  []byte
 	limit int64
 	err   error
 }
 
-func (g *gathered) RequestBody(p []byte) {
-	if int64(len(g.body)+len(p)) > g.limit {
-		g.err = fmt.Errorf("%w: a body of more than %d bytes", ErrLimit, g.limit)
+func (c *bodyCollector) RequestBody(p []byte) {
+	if int64(len(c.body)+len(p)) > c.limit {
+		c.err = fmt.Errorf("%w: a body of more than %d bytes", ErrLimit, c.limit)
 	} else {
-		g.body = append(g.body, p...)
+		c.body = append(c.body, p...)
 	}
 }
 

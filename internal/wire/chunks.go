@@ -12,10 +12,10 @@ const (
 
 // chunks undoes the chunked transfer coding. It buffers nothing.
 type chunks struct {
-	state   chunkState
-	left    int64
-	filled  bool // the size has a digit, or the trailer line has text
-	skipped int  // framing bytes since the last data
+	state    chunkState
+	left     int64
+	nonEmpty bool // the size has a digit, or the trailer line has text
+	skipped  int  // framing bytes since the last data
 }
 
 // next reads up to the end of the first piece of data in p. Over is set at the
@@ -35,17 +35,17 @@ func (c *chunks) next(p []byte) (data, rest []byte, over bool, err error) {
 		switch c.state {
 		case chunkSize:
 			if digit, ok := hexDigit(b); ok && c.left < 1<<58 {
-				c.left, c.filled = c.left<<4|digit, true
+				c.left, c.nonEmpty = c.left<<4|digit, true
 				continue
 			}
-			if !c.filled || b != '\r' && b != '\n' && b != ';' && b != ' ' && b != '\t' {
+			if !c.nonEmpty || b != '\r' && b != '\n' && b != ';' && b != ' ' && b != '\t' {
 				return nil, nil, false, malformed("bad chunk size")
 			}
 			c.state = chunkExtension
 			fallthrough
 		case chunkExtension:
 			if b == '\n' {
-				c.state, c.filled = chunkData, false
+				c.state, c.nonEmpty = chunkData, false
 				if c.left == 0 {
 					c.state = chunkTrailer
 				}
@@ -57,11 +57,11 @@ func (c *chunks) next(p []byte) (data, rest []byte, over bool, err error) {
 				return nil, nil, false, malformed("a chunk is longer than its size")
 			}
 		case chunkTrailer:
-			if b == '\n' && !c.filled {
+			if b == '\n' && !c.nonEmpty {
 				return nil, p[i+1:], true, nil
 			}
 			if b != '\r' {
-				c.filled = b != '\n'
+				c.nonEmpty = b != '\n'
 			}
 		}
 	}

@@ -23,10 +23,10 @@ const (
 	codingRaw     // a WebSocket message
 	codingBrotli
 	codingZstd
-	codings
+	numCodings
 )
 
-var codingNames = [codings]string{"identity", "gzip", "deflate", "permessage-deflate", "br", "zstd"}
+var codingNames = [numCodings]string{"identity", "gzip", "deflate", "permessage-deflate", "br", "zstd"}
 
 func codingNamed(name string) (c coding, known bool) {
 	switch name {
@@ -44,9 +44,9 @@ func codingNamed(name string) (c coding, known bool) {
 	return identity, false
 }
 
-// A kit is the reusable state for decoding one stream. Each coding has a pool of
+// A decodeState is the reusable state for decoding one stream. Each coding has a pool of
 // its own, so that a small decompressor never keeps a large one alive.
-type kit struct {
+type decodeState struct {
 	in  *bufio.Reader
 	out [8 << 10]byte
 
@@ -57,20 +57,20 @@ type kit struct {
 	zstd   *zstd.Decoder
 }
 
-var kits [codings]sync.Pool
+var decodeStates [numCodings]sync.Pool
 
 // decode reads one stream to its end. It runs in the coroutine.
 func (d *decoder) decode() error {
-	k, _ := kits[d.coding].Get().(*kit)
-	if k == nil {
-		k = &kit{in: bufio.NewReader(nil)}
+	s, _ := decodeStates[d.coding].Get().(*decodeState)
+	if s == nil {
+		s = &decodeState{in: bufio.NewReader(nil)}
 	}
-	k.in.Reset(d)
-	err := k.decode(d)
-	k.in.Reset(nil)
+	s.in.Reset(d)
+	err := s.decode(d)
+	s.in.Reset(nil)
 	if err == nil {
 		// Only a decompressor that ended well is trusted with another stream.
-		kits[d.coding].Put(k)
+		decodeStates[d.coding].Put(s)
 		return nil
 	}
 	if errors.Is(err, zstd.ErrWindowSizeExceeded) || errors.Is(err, zstd.ErrDecoderSizeExceeded) {
@@ -83,49 +83,49 @@ func (d *decoder) decode() error {
 	return fmt.Errorf("%w: the %s stream is damaged", ErrEncoding, codingNames[d.coding])
 }
 
-func (k *kit) decode(d *decoder) error {
+func (s *decodeState) decode(d *decoder) error {
 	var r io.Reader
 	var err error
 	switch d.coding {
 	case codingGzip:
-		return k.gunzip(d)
+		return s.gunzip(d)
 	case codingDeflate:
-		if b, _ := k.in.Peek(2); isZlib(b) {
-			r, err = k.openZlib()
+		if b, _ := s.in.Peek(2); isZlib(b) {
+			r, err = s.openZlib()
 		} else {
-			r, err = k.openFlate(nil)
+			r, err = s.openFlate(nil)
 		}
 	case codingRaw:
-		r, err = k.openFlate(d.dict)
+		r, err = s.openFlate(d.dict)
 	case codingBrotli:
-		if k.brotli == nil {
-			k.brotli = new(brotli.Reader)
+		if s.brotli == nil {
+			s.brotli = new(brotli.Reader)
 		}
-		r, err = k.brotli, k.brotli.Reset(k.in)
+		r, err = s.brotli, s.brotli.Reset(s.in)
 	default:
-		r, err = k.openZstd()
+		r, err = s.openZstd()
 	}
 	if err != nil {
 		return err
 	}
-	return d.drain(r, k.out[:])
+	return d.drain(r, s.out[:])
 }
 
 // gunzip reads members one at a time: left to itself, the reader would hold back
 // the end of one until it had seen what follows.
-func (k *kit) gunzip(d *decoder) error {
-	if k.gzip == nil {
-		k.gzip = new(gzip.Reader)
+func (s *decodeState) gunzip(d *decoder) error {
+	if s.gzip == nil {
+		s.gzip = new(gzip.Reader)
 	}
 	for {
-		if err := k.gzip.Reset(k.in); err != nil {
+		if err := s.gzip.Reset(s.in); err != nil {
 			return err
 		}
-		k.gzip.Multistream(false)
-		if err := d.drain(k.gzip, k.out[:]); err != nil {
+		s.gzip.Multistream(false)
+		if err := d.drain(s.gzip, s.out[:]); err != nil {
 			return err
 		}
-		if b, _ := k.in.Peek(2); string(b) != "\x1f\x8b" {
+		if b, _ := s.in.Peek(2); string(b) != "\x1f\x8b" {
 			return nil
 		}
 	}
@@ -136,30 +136,30 @@ func isZlib(b []byte) bool {
 	return len(b) == 2 && b[0]&0x0f == 8 && b[0]>>4 <= 7 && (uint(b[0])<<8|uint(b[1]))%31 == 0
 }
 
-func (k *kit) openZlib() (_ io.Reader, err error) {
-	if k.zlib == nil {
-		k.zlib, err = zlib.NewReader(k.in)
-		return k.zlib, err
+func (s *decodeState) openZlib() (_ io.Reader, err error) {
+	if s.zlib == nil {
+		s.zlib, err = zlib.NewReader(s.in)
+		return s.zlib, err
 	}
-	return k.zlib, k.zlib.(zlib.Resetter).Reset(k.in, nil)
+	return s.zlib, s.zlib.(zlib.Resetter).Reset(s.in, nil)
 }
 
-func (k *kit) openFlate(dict []byte) (io.Reader, error) {
-	if k.flate == nil {
-		k.flate = flate.NewReaderDict(k.in, dict)
-		return k.flate, nil
+func (s *decodeState) openFlate(dict []byte) (io.Reader, error) {
+	if s.flate == nil {
+		s.flate = flate.NewReaderDict(s.in, dict)
+		return s.flate, nil
 	}
-	return k.flate, k.flate.(flate.Resetter).Reset(k.in, dict)
+	return s.flate, s.flate.(flate.Resetter).Reset(s.in, dict)
 }
 
-func (k *kit) openZstd() (_ io.Reader, err error) {
-	if k.zstd == nil {
+func (s *decodeState) openZstd() (_ io.Reader, err error) {
+	if s.zstd == nil {
 		// With a concurrency of one it starts no goroutine, and needs no Close.
-		k.zstd, err = zstd.NewReader(nil, zstd.WithDecoderConcurrency(1), zstd.WithDecoderLowmem(true),
+		s.zstd, err = zstd.NewReader(nil, zstd.WithDecoderConcurrency(1), zstd.WithDecoderLowmem(true),
 			zstd.WithDecoderMaxWindow(MaxWindow), zstd.WithDecoderMaxMemory(MaxWindow))
 		if err != nil {
 			return nil, err
 		}
 	}
-	return k.zstd, k.zstd.Reset(k.in)
+	return s.zstd, s.zstd.Reset(s.in)
 }

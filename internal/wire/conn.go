@@ -16,9 +16,9 @@ type Conn struct {
 
 	h1 http1
 	h2 *http2
-	// framed says which sides have begun HTTP/2. They do so apart, since a server
+	// inHTTP2 says which sides have begun HTTP/2. They do so apart, since a server
 	// may send its settings before the client's preface.
-	framed [2]bool
+	inHTTP2 [2]bool
 	// upgraded owns the connection once a WebSocket is accepted over HTTP/1.
 	upgraded *exchange
 
@@ -54,7 +54,7 @@ func (c *Conn) MayGoAway() bool {
 		return false
 	}
 	s := &c.h2.sides[Server]
-	return s.greeted && s.have == 0 && !s.inBlock && c.h2.served == math.MaxUint32
+	return s.sawSettings && s.have == 0 && !s.inBlock && c.h2.goAwayID == math.MaxUint32
 }
 
 // Feed reads the next bytes that one side sent. It neither keeps nor changes p.
@@ -64,7 +64,7 @@ func (c *Conn) Feed(from Side, at time.Time, p []byte) {
 		return
 	}
 	c.now = at
-	defer c.contain()
+	defer c.recoverPanic()
 	if from == Server && !c.serverSpoke {
 		c.serverSpoke = true
 		if p[0] == 0 { // the length of a SETTINGS frame
@@ -76,7 +76,7 @@ func (c *Conn) Feed(from Side, at time.Time, p []byte) {
 		switch {
 		case c.upgraded != nil:
 			p, err = nil, c.upgraded.frames(from, at, p)
-		case c.framed[from]:
+		case c.inHTTP2[from]:
 			p, err = nil, c.h2.feed(from, p)
 		default:
 			p, err = c.h1.step(from, p)
@@ -98,7 +98,7 @@ func (c *Conn) EOF(from Side, at time.Time) {
 		return // answers may still come
 	}
 	c.now = at
-	defer c.contain()
+	defer c.recoverPanic()
 	c.h1.serverEOF()
 	c.endAll(c.cut(nil))
 }
@@ -126,7 +126,7 @@ func (c *Conn) startHTTP2(from Side) {
 	if c.h2 == nil {
 		c.h2 = newHTTP2(c)
 	}
-	c.framed[from] = true
+	c.inHTTP2[from] = true
 }
 
 func (c *Conn) fail(err error) {
@@ -151,14 +151,14 @@ func (c *Conn) endAll(err error) {
 	for _, x := range open {
 		func() {
 			// One exchange's panic must not leave the others open.
-			defer c.contain()
+			defer c.recoverPanic()
 			x.abort(c.now, err)
 		}()
 	}
 }
 
-// contain, when deferred, turns a panic into the failure of this connection alone.
-func (c *Conn) contain() {
+// recoverPanic, when deferred, turns a panic into the failure of this connection alone.
+func (c *Conn) recoverPanic() {
 	switch v := recover().(type) {
 	case nil:
 	case runtime.Error:

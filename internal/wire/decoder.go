@@ -18,11 +18,11 @@ type decoder struct {
 	stop   func()
 	yield  func([]byte) bool // hands over output, or nil to wait for input
 
-	in           []byte
-	eof          bool // no input follows in
-	ended        bool // the stream is over, with err
-	err          error
-	taken, given int64
+	in                []byte
+	eof               bool // no input follows in
+	ended             bool // the stream is over, with err
+	err               error
+	bytesIn, bytesOut int64
 }
 
 // newDecoder returns a decoder that passes its output to out. Call stop to free it.
@@ -52,8 +52,8 @@ func (d *decoder) write(p []byte) error {
 		if piece == nil {
 			break
 		}
-		d.given += int64(len(piece))
-		if d.given > d.allowance() {
+		d.bytesOut += int64(len(piece))
+		if d.bytesOut > d.allowance() {
 			d.err = errBomb
 		} else {
 			d.err = d.out(piece)
@@ -67,7 +67,7 @@ func (d *decoder) allowance() int64 {
 	if d.nested {
 		return MaxInflated
 	}
-	return MaxInflated + MaxRatio*d.taken
+	return MaxInflated + MaxRatio*d.bytesIn
 }
 
 // finish ends the stream. If that succeeds, the next write starts a new one.
@@ -76,7 +76,7 @@ func (d *decoder) finish() error {
 	if err := d.write(nil); err != nil {
 		return err
 	}
-	d.eof, d.ended, d.taken, d.given = false, false, 0, 0
+	d.eof, d.ended, d.bytesIn, d.bytesOut = false, false, 0, 0
 	return nil
 }
 
@@ -89,7 +89,7 @@ func (d *decoder) Read(p []byte) (int, error) {
 	}
 	n := copy(p, d.in)
 	d.in = d.in[n:]
-	d.taken += int64(n)
+	d.bytesIn += int64(n)
 	return n, nil
 }
 

@@ -17,8 +17,8 @@ type exchange struct {
 	requestOver bool
 	requestErr  error
 
-	answered bool  // HTTP/2: the final response's head has come
-	owed     int64 // HTTP/2: what the response's Content-Length still promises
+	answered  bool  // HTTP/2: the final response's head has come
+	remaining int64 // HTTP/2: what the response's Content-Length still promises
 }
 
 func (c *Conn) begin(r *Request) *exchange {
@@ -105,7 +105,7 @@ func (x *exchange) abort(at time.Time, err error) {
 	if !errors.Is(err, ErrCut) {
 		return
 	}
-	if x.socket != nil && x.socket.leftInOrder() {
+	if x.socket != nil && x.socket.closedCleanly() {
 		err = nil
 	}
 	// A decoder may hold output that it gives up only at the end of its input.

@@ -11,13 +11,13 @@ type h1State uint8
 
 const (
 	inHead h1State = iota
-	inCounted
+	inFixedLength
 	inChunked
 	untilClose
 )
 
-// keptBuffer is the largest head buffer that a connection keeps for its next head.
-const keptBuffer = 8 << 10
+// maxKeptBuffer is the largest head buffer that a connection keeps for its next head.
+const maxKeptBuffer = 8 << 10
 
 // http1 reads HTTP/1.0 and HTTP/1.1.
 type http1 struct {
@@ -25,9 +25,9 @@ type http1 struct {
 	sides   [2]h1Side
 	pending []*exchange // awaiting the end of their responses, oldest first
 	seen    bool        // a request has been read, so the protocol is known
-	// withheld is set when a request that asked for 100 Continue was answered
+	// bodyOptional is set when a request that asked for 100 Continue was answered
 	// before its body began. The client may then send the body, or move on.
-	withheld bool
+	bodyOptional bool
 }
 
 type h1Side struct {
@@ -36,10 +36,10 @@ type h1Side struct {
 	line    int       // where the last line of head starts
 	started time.Time // of head
 
-	x       *exchange // whose body is being read
-	left    int64     // of a counted body
-	chunks  chunks
-	touched bool // some of the body has come
+	x           *exchange // whose body is being read
+	left        int64     // of a counted body
+	chunks      chunks
+	bodyStarted bool // some of the body has come
 }
 
 func (h *http1) idle() bool {
@@ -50,8 +50,8 @@ func (h *http1) idle() bool {
 // step reads from the start of p, and returns the rest.
 func (h *http1) step(from Side, p []byte) ([]byte, error) {
 	s := &h.sides[from]
-	if from == Client && h.withheld {
-		h.withheld = false
+	if from == Client && h.bodyOptional {
+		h.bodyOptional = false
 		if startsRequest(p) {
 			s.state, s.x = inHead, nil
 		}
@@ -59,10 +59,10 @@ func (h *http1) step(from Side, p []byte) ([]byte, error) {
 	if s.state == inHead {
 		return h.readHead(from, p)
 	}
-	s.touched = true
+	s.bodyStarted = true
 	data, rest, over := p, []byte(nil), false
 	switch s.state {
-	case inCounted:
+	case inFixedLength:
 		n := min(int64(len(p)), s.left)
 		s.left -= n
 		data, rest, over = p[:n], p[n:], s.left == 0
@@ -129,7 +129,7 @@ func (h *http1) endHead(from Side) error {
 	s := &h.sides[from]
 	first, header, err := parseHead(s.head)
 	s.head, s.line = s.head[:0], 0
-	if cap(s.head) > keptBuffer {
+	if cap(s.head) > maxKeptBuffer {
 		s.head = nil
 	}
 	switch {
@@ -148,7 +148,7 @@ func (h *http1) request(line string, header Header) error {
 	}
 	method, target, ok := parseRequestLine(line)
 	switch {
-	case !ok || h.conn.framed[Server]:
+	case !ok || h.conn.inHTTP2[Server]:
 		return h.badStart()
 	case len(h.pending) == MaxOpen:
 		return errOpen
@@ -186,8 +186,8 @@ func (h *http1) response(line string, header Header) error {
 		return nil
 	}
 	x.respond(&Response{Time: h.sides[Server].started, Status: status, Header: header})
-	if c := &h.sides[Client]; c.x == x && !c.touched && x.request.Header.hasToken("expect", "100-continue") {
-		h.withheld = true
+	if c := &h.sides[Client]; c.x == x && !c.bodyStarted && x.request.Header.hasToken("expect", "100-continue") {
+		h.bodyOptional = true
 	}
 	switch {
 	case status == 101 && header.hasToken("upgrade", "websocket"):
@@ -213,7 +213,7 @@ func hasBody(method string, status int) bool {
 // startBody finds how a body is framed, by section 6.3 of RFC 9112.
 func (h *http1) startBody(from Side, x *exchange, header Header) error {
 	s := &h.sides[from]
-	s.x, s.touched = x, false
+	s.x, s.bodyStarted = x, false
 	if header.hasToken("transfer-encoding", "chunked") {
 		s.state, s.chunks = inChunked, chunks{}
 		return nil
@@ -223,7 +223,7 @@ func (h *http1) startBody(from Side, x *exchange, header Header) error {
 	case !ok:
 		return malformed("bad Content-Length")
 	case n > 0:
-		s.state, s.left = inCounted, n
+		s.state, s.left = inFixedLength, n
 	case n < 0 && from == Server:
 		s.state = untilClose
 	default:

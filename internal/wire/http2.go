@@ -13,16 +13,16 @@ const codeRefusedStream = 7
 
 // http2 follows the streams of an HTTP/2 connection.
 type http2 struct {
-	conn    *Conn
-	sides   [2]h2Side
-	head    h2Head
-	streams map[uint32]*exchange // whose responses have not ended
-	lastID  uint32               // the client's newest stream
-	served  uint32               // the last stream that the server's GOAWAY lets through
+	conn     *Conn
+	sides    [2]h2Side
+	head     h2Head
+	streams  map[uint32]*exchange // whose responses have not ended
+	lastID   uint32               // the client's newest stream
+	goAwayID uint32               // the last stream that the server's GOAWAY lets through
 }
 
 func newHTTP2(c *Conn) *http2 {
-	h := &http2{conn: c, streams: map[uint32]*exchange{}, served: math.MaxUint32}
+	h := &http2{conn: c, streams: map[uint32]*exchange{}, goAwayID: math.MaxUint32}
 	h.sides[Client].preface = prefaceTail
 	h.sides[Client].hpack = h.head.newDecoder()
 	h.sides[Server].hpack = h.head.newDecoder()
@@ -69,7 +69,7 @@ func (h *http2) request(f *frame) error {
 		x.socket = newSocket(x.to)
 		x.finish(Client, h.conn.now)
 	}
-	if f.stream > h.served {
+	if f.stream > h.goAwayID {
 		h.abort(f.stream, ErrRefused)
 	}
 	return nil
@@ -86,7 +86,7 @@ func (h *http2) response(x *exchange, f *frame) {
 	}
 	x.answered = true
 	if hasBody(x.request.Method, status) {
-		x.owed, _ = h.head.fields.contentLength()
+		x.remaining, _ = h.head.fields.contentLength()
 	}
 	if x.socket != nil && status >= 300 {
 		x.socket.release()
@@ -107,7 +107,7 @@ func (h *http2) data(from Side, id uint32, p []byte) {
 		}
 	default:
 		if from == Server {
-			x.owed -= int64(len(p))
+			x.remaining -= int64(len(p))
 		}
 		x.write(from, h.conn.now, p)
 	}
@@ -119,7 +119,7 @@ func (h *http2) endStream(from Side, id uint32) {
 	case x == nil:
 	case from == Client:
 		x.finish(Client, h.conn.now)
-	case !x.answered || x.owed > 0 || x.socket != nil:
+	case !x.answered || x.remaining > 0 || x.socket != nil:
 		h.abort(id, ErrCut)
 	default:
 		x.finish(Server, h.conn.now)
@@ -138,12 +138,12 @@ func (h *http2) reset(from Side, id, code uint32) {
 	}
 }
 
-func (h *http2) goAway(served uint32) {
-	if served >= h.served {
+func (h *http2) goAway(goAwayID uint32) {
+	if goAwayID >= h.goAwayID {
 		return
 	}
-	h.served = served
-	for _, id := range h.above(served) {
+	h.goAwayID = goAwayID
+	for _, id := range h.above(goAwayID) {
 		h.abort(id, ErrRefused)
 	}
 }

@@ -40,8 +40,8 @@ type frame struct {
 // An h2Side splits one direction into frames. The framer of x/net is not used
 // because it pulls its input, and holds a whole frame of up to 16 MiB.
 type h2Side struct {
-	preface string // what is still due of it
-	greeted bool   // the opening SETTINGS has come
+	preface     string // what is still due of it
+	sawSettings bool   // the opening SETTINGS has come
 
 	// fixed gathers a frame's header, and then the fields of fixed size that start its payload.
 	fixed      [frameHeaderLen + 8]byte
@@ -50,10 +50,10 @@ type h2Side struct {
 	left       int // of the payload after those fields, padding included
 	padding    int
 
-	opener  frame // the frame that began block
-	inBlock bool
-	block   []byte
-	hpack   *hpack.Decoder
+	blockStart frame // the frame that began block
+	inBlock    bool
+	block      []byte
+	hpack      *hpack.Decoder
 }
 
 func (h *http2) feed(from Side, p []byte) error {
@@ -112,18 +112,18 @@ func (s *h2Side) readFixed() error {
 	s.want += fields
 	s.left, s.padding = int(binary.BigEndian.Uint32(s.fixed[:])>>8)-fields, 0
 	switch {
-	case !s.greeted && (f.kind != frameSettings || f.stream != 0):
+	case !s.sawSettings && (f.kind != frameSettings || f.stream != 0):
 		return errNotHTTP
 	case s.left < 0:
 		return malformed("an HTTP/2 frame is too short for its type")
-	case s.inBlock != (f.kind == frameContinuation), s.inBlock && f.stream != s.opener.stream:
+	case s.inBlock != (f.kind == frameContinuation), s.inBlock && f.stream != s.blockStart.stream:
 		return malformed("an HTTP/2 header block is out of sequence")
 	case f.stream == 0 && (f.kind == frameData || f.kind == frameHeaders):
 		return malformed("an HTTP/2 frame names no stream")
 	}
-	s.greeted = true
+	s.sawSettings = true
 	if f.kind == frameHeaders || f.kind == framePushPromise {
-		s.opener, s.inBlock = *f, true
+		s.blockStart, s.inBlock = *f, true
 	}
 	return nil
 }
@@ -177,14 +177,14 @@ func (h *http2) endFrame(from Side) error {
 		// Every block is decoded, wanted or not, since each may change the table.
 		err := h.head.decode(s.hpack, s.block)
 		s.inBlock, s.block = false, s.block[:0]
-		if cap(s.block) > keptBuffer {
+		if cap(s.block) > maxKeptBuffer {
 			s.block = nil
 		}
 		// A pushed stream is no call of the client's, and is not followed.
-		if err != nil || s.opener.kind == framePushPromise {
+		if err != nil || s.blockStart.kind == framePushPromise {
 			return err
 		}
-		return h.headers(from, &s.opener)
+		return h.headers(from, &s.blockStart)
 	}
 	return nil
 }

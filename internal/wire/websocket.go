@@ -55,8 +55,8 @@ type wsSide struct {
 
 func newSocket(to Exchange) *socket { return &socket{to: to} }
 
-// leftInOrder reports whether a side said goodbye, and the server's last message is whole.
-func (s *socket) leftInOrder() bool {
+// closedCleanly reports whether a side said goodbye, and the server's last message is whole.
+func (s *socket) closedCleanly() bool {
 	return (s.closed[Client] || s.closed[Server]) && !s.sides[Server].inMessage
 }
 
@@ -208,7 +208,7 @@ func (s *socket) inflate(from Side, p []byte, last bool) error {
 	if err := d.write(p); err != nil || !last {
 		return err
 	}
-	if d.taken == 0 {
+	if d.bytesIn == 0 {
 		// Some senders give an empty message no block at all.
 		if err := d.write([]byte{0}); err != nil {
 			return err

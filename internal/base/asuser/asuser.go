@@ -50,8 +50,8 @@ var ErrStuck = errors.New("the file system does not answer")
 // maxStuck bounds the threads that one user's hung mounts can hold.
 const maxStuck = 16
 
-// patience is how long a caller waits for a file system. Tests shorten it.
-var patience = 2 * time.Second
+// timeout is how long a caller waits for a file system. Tests shorten it.
+var timeout = 2 * time.Second
 
 type task struct {
 	uid  int
@@ -107,7 +107,7 @@ func WithTimeout[T any](uid int, name string, f func() (T, error)) (T, error) {
 		}()
 		r.value, r.err = f()
 	}()
-	timer := time.NewTimer(patience)
+	timer := time.NewTimer(timeout)
 	defer timer.Stop()
 	select {
 	case r := <-done:

@@ -9,9 +9,9 @@ import (
 )
 
 func impatient(t *testing.T) {
-	old := patience
-	patience = 20 * time.Millisecond
-	t.Cleanup(func() { patience = old })
+	old := timeout
+	timeout = 20 * time.Millisecond
+	t.Cleanup(func() { timeout = old })
 }
 
 func TestBoundedGivesUpAndRecovers(t *testing.T) {
@@ -31,7 +31,7 @@ func TestBoundedGivesUpAndRecovers(t *testing.T) {
 	if _, err := WithTimeout(7, "further", never); !errors.Is(err, ErrStuck) {
 		t.Fatalf("past the user's limit: %v", err)
 	}
-	patience = time.Minute
+	timeout = time.Minute
 	if n, err := WithTimeout(8, "0", quick); n != 2 || err != nil {
 		t.Fatalf("another user: %d, %v", n, err)
 	}

@@ -96,7 +96,7 @@ func TestHungMount(t *testing.T) {
 				t.Fatalf("got %v", err)
 			}
 		}
-		patience = time.Minute
+		timeout = time.Minute
 		if _, err := read(guest, "", "/etc/hosts"); err != nil {
 			t.Fatalf("other files of the user: %v", err)
 		}

@@ -8,10 +8,10 @@ import (
 )
 
 type budgets struct {
-	Budgets []standing `json:"budgets"`
+	Budgets []budgetStatus `json:"budgets"`
 }
 
-type standing struct {
+type budgetStatus struct {
 	budget.Summary
 	Left money.USD `json:"left_usd"` // negative past the limit; an upper bound if the spend is too low
 }
@@ -21,10 +21,10 @@ func (s *snapshot) budgets(ctx context.Context, req *request) (*budgets, error) 
 		return nil, errLocalOnly
 	}
 	all, err := budget.Summaries(ctx, s.local, req.now)
-	v := &budgets{[]standing{}}
+	v := &budgets{[]budgetStatus{}}
 	for _, b := range all {
 		b.Since, b.Until = b.Since.In(req.zone()), b.Until.In(req.zone())
-		v.Budgets = append(v.Budgets, standing{b, b.Limit - b.Spent})
+		v.Budgets = append(v.Budgets, budgetStatus{b, b.Limit - b.Spent})
 	}
 	return v, err
 }

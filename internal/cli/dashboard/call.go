@@ -63,13 +63,13 @@ func explain(prices *price.Table, rec *store.Record) ledger.Explanation {
 
 func (s *snapshot) traffic(rec *store.Record) (*recording.Call, error) {
 	if s.local == nil {
-		return nil, absent{errors.New("a team's database has no recordings; they stay on the machine that made the call")}
+		return nil, notFound{errors.New("a team's database has no recordings; they stay on the machine that made the call")}
 	}
 	r := recording.NewReader(s.opts.Paths)
 	defer r.Close()
 	traffic, err := r.Load(rec)
 	if err == nil && traffic == nil {
-		err = absent{errors.New("this call was not recorded, or its recording has been dropped; " + recording.Hint)}
+		err = notFound{errors.New("this call was not recorded, or its recording has been dropped; " + recording.Hint)}
 	}
 	return traffic, err
 }

@@ -11,7 +11,7 @@ import (
 	"github.com/hmeter/hmeter/store"
 )
 
-var errLocalOnly = absent{errors.New("a team's database has no quotas, budgets or gaps; run `hmeter dashboard` without --from on the machine")}
+var errLocalOnly = notFound{errors.New("a team's database has no quotas, budgets or gaps; run `hmeter dashboard` without --from on the machine")}
 
 // state is what the page asks for every few seconds.
 type state struct {
@@ -31,18 +31,18 @@ func (s *snapshot) state(ctx context.Context, req *request) (*state, error) {
 	if err != nil {
 		return nil, err
 	}
-	blind, err := report.FindOmissions(ctx, s.local, query.Filter{}, req.now)
+	omissions, err := report.FindOmissions(ctx, s.local, query.Filter{}, req.now)
 	if err != nil {
 		return nil, err
 	}
-	flights, err := s.inFlight(ctx, &request{now: req.now, limit: maxLimit})
+	inFlight, err := s.inFlight(ctx, &request{now: req.now, limit: maxLimit})
 	var progress int64
-	for _, rec := range flights {
+	for _, rec := range inFlight {
 		progress += 1 + rec.Output
 	}
 	return &state{
-		Now: req.now, Capturing: blind.On, InFlight: len(flights),
-		Version: fmt.Sprintf("%d.%d.%d.%d.%t", info.LastSeq, info.First.Unix(), blind.Gaps, progress, blind.On),
+		Now: req.now, Capturing: omissions.On, InFlight: len(inFlight),
+		Version: fmt.Sprintf("%d.%d.%d.%d.%t", info.LastSeq, info.First.Unix(), omissions.Gaps, progress, omissions.On),
 	}, err
 }
 

@@ -10,7 +10,7 @@ import (
 
 // models is how fast and how reliable each model was.
 type models struct {
-	frame
+	timeRange
 	caveats
 	Rows    []model   `json:"rows"`
 	Others  int       `json:"others"`
@@ -59,11 +59,11 @@ func medianFirstByte(t *query.Totals) *json.Number {
 }
 
 func (s *snapshot) models(ctx context.Context, req *request) (*models, error) {
-	f, err := s.frame(ctx, req)
+	f, err := s.timeRange(ctx, req)
 	if err != nil {
 		return nil, err
 	}
-	q := f.stepped(req.query(req.Period, query.Model))
+	q := f.groupByStep(req.query(req.Period, query.Model))
 	q.Latency = true
 	res, err := query.Sum(ctx, s.db, q)
 	if err != nil {
@@ -71,7 +71,7 @@ func (s *snapshot) models(ctx context.Context, req *request) (*models, error) {
 	}
 	groups := rank(res.Rows, requests)
 	l := list(query.Model, groups, req.limit, &res.Total)
-	v := &models{frame: f, Rows: []model{}, Others: l.Others, Total: modelOf(group{Total: l.Total})}
+	v := &models{timeRange: f, Rows: []model{}, Others: l.Others, Total: modelOf(group{Total: l.Total})}
 	for _, g := range l.Rows {
 		v.Rows = append(v.Rows, modelOf(*g))
 	}

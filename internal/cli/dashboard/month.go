@@ -10,8 +10,8 @@ import (
 	"github.com/hmeter/hmeter/internal/query"
 )
 
-// paceSpan is a whole week, so that a weekend weighs the same on any day.
-const paceSpan = 7 * day
+// rateWindow is a whole week, so that a weekend weighs the same on any day.
+const rateWindow = 7 * day
 
 // A month is this month's running cost, and where it is heading.
 type month struct {
@@ -19,12 +19,12 @@ type month struct {
 	Days   []time.Time `json:"days"`
 	Today  int         `json:"today"` // an index of Days
 	Total  figures     `json:"total"`
-	Billed course      `json:"billed"`
-	Plan   course      `json:"plan"`
+	Billed costCurve   `json:"billed"`
+	Plan   costCurve   `json:"plan"`
 }
 
-// A course is one kind of cost, summed up to the end of each day.
-type course struct {
+// A costCurve is one kind of cost, summed up to the end of each day.
+type costCurve struct {
 	Running   []*json.Number `json:"running"`
 	LastMonth []*json.Number `json:"last_month"` // empty unless the records cover it from its start
 	// Projected is nil with less than a day of records, or if the pace is unknown.
@@ -32,13 +32,13 @@ type course struct {
 }
 
 func (s *snapshot) month(ctx context.Context, req *request) (*month, error) {
-	began, err := s.began(ctx, req)
+	began, err := s.recordsStart(ctx, req)
 	if err != nil {
 		return nil, err
 	}
-	this := frame{Since: period.Month(req.now, 0), Until: period.Month(req.now, 1), Step: query.Day, Began: began}
+	this := timeRange{Since: period.Month(req.now, 0), Until: period.Month(req.now, 1), Step: query.Day, Began: began}
 	last, _ := this.previous()
-	recent := period.Period{Since: req.now.Add(-paceSpan), Until: req.now}.Within(period.Period{Since: began})
+	recent := period.Period{Since: req.now.Add(-rateWindow), Until: req.now}.Within(period.Period{Since: began})
 	var sums [3]*query.Result
 	for i, p := range []period.Period{this.period(), last.period(), recent} {
 		if sums[i], err = query.Sum(ctx, s.db, req.query(p, query.Day)); err != nil {
@@ -57,7 +57,7 @@ func (s *snapshot) month(ctx context.Context, req *request) (*month, error) {
 		lastDays = last.buckets(sums[1].Rows, req.now)
 	}
 	span, pace := recent.Until.Sub(recent.Since), &sums[2].Total
-	for m, c := range map[metric]*course{billed: &v.Billed, plan: &v.Plan} {
+	for m, c := range map[metric]*costCurve{billed: &v.Billed, plan: &v.Plan} {
 		c.Running, c.LastMonth = running(days, m), running(lastDays, m)
 		if span >= day && m.value(pace) != nil && m.value(&sums[0].Total) != nil {
 			ahead := float64(m.sum(pace)) * float64(this.Until.Sub(req.now)) / float64(span)

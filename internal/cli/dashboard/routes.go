@@ -61,8 +61,8 @@ func serveFile(w http.ResponseWriter, r *http.Request, name string) {
 // A badRequest is a parameter that cannot be right.
 type badRequest struct{ error }
 
-// An absent error says that what was asked for does not exist.
-type absent struct{ error }
+// A notFound error says that what was asked for does not exist.
+type notFound struct{ error }
 
 func statusOf(err error) int {
 	switch {
@@ -70,7 +70,7 @@ func statusOf(err error) int {
 		return http.StatusOK
 	case errors.As(err, new(badRequest)):
 		return http.StatusBadRequest
-	case errors.As(err, new(absent)), errors.Is(err, store.ErrNotFound):
+	case errors.As(err, new(notFound)), errors.Is(err, store.ErrNotFound):
 		return http.StatusNotFound
 	}
 	return http.StatusInternalServerError

@@ -10,7 +10,7 @@ import (
 // A spend is a period's calls over time and by name. Chart, table and total
 // come from one snapshot, so they agree while calls arrive.
 type spend struct {
-	frame
+	timeRange
 	listing
 	caveats
 	Metric   metric    `json:"metric"`
@@ -21,7 +21,7 @@ type spend struct {
 
 // previous is the period before the one that is shown.
 type previous struct {
-	frame
+	timeRange
 	Buckets []*bucket `json:"buckets"`
 	// SoFar is as much of it as has passed of the shown period. It is nil if the
 	// records begin within it, as a comparison would then mislead.
@@ -29,17 +29,17 @@ type previous struct {
 }
 
 func (s *snapshot) spend(ctx context.Context, req *request) (*spend, error) {
-	f, err := s.frame(ctx, req)
+	f, err := s.timeRange(ctx, req)
 	if err != nil {
 		return nil, err
 	}
-	res, err := query.Sum(ctx, s.db, f.stepped(req.query(req.Period, req.by)))
+	res, err := query.Sum(ctx, s.db, f.groupByStep(req.query(req.Period, req.by)))
 	if err != nil {
 		return nil, err
 	}
 	m := req.metric.or(&res.Total)
 	groups := rank(res.Rows, m)
-	v := &spend{frame: f, listing: list(req.by, groups, req.limit, &res.Total), Metric: m}
+	v := &spend{timeRange: f, listing: list(req.by, groups, req.limit, &res.Total), Metric: m}
 	if v.Buckets, err = s.timeline(ctx, f, res.Rows, m, req.now); err != nil {
 		return nil, err
 	}
@@ -53,13 +53,13 @@ func (s *snapshot) spend(ctx context.Context, req *request) (*spend, error) {
 	return v, err
 }
 
-func (s *snapshot) previous(ctx context.Context, req *request, shown frame, m metric) (*previous, error) {
+func (s *snapshot) previous(ctx context.Context, req *request, shown timeRange, m metric) (*previous, error) {
 	f, back := shown.previous()
-	res, err := query.Sum(ctx, s.db, f.stepped(req.query(f.period())))
+	res, err := query.Sum(ctx, s.db, f.groupByStep(req.query(f.period())))
 	if err != nil {
 		return nil, err
 	}
-	p := &previous{frame: f}
+	p := &previous{timeRange: f}
 	if p.Buckets, err = s.timeline(ctx, f, res.Rows, m, req.now); err != nil || f.Began.After(f.Since) {
 		return p, err
 	}

@@ -19,9 +19,9 @@ const (
 	maxSeries = 7
 )
 
-// began returns when the database's knowledge starts. Before it, an absence of
+// recordsStart returns when the database's knowledge starts. Before it, an absence of
 // records says nothing. For an empty database it is now.
-func (s *snapshot) began(ctx context.Context, req *request) (time.Time, error) {
+func (s *snapshot) recordsStart(ctx context.Context, req *request) (time.Time, error) {
 	began := req.now
 	if s.local != nil {
 		c, err := s.local.Coverage(ctx, period.Period{}, req.now)
@@ -41,8 +41,8 @@ func (s *snapshot) began(ctx context.Context, req *request) (time.Time, error) {
 	return began.In(req.zone()), nil
 }
 
-// A frame is a period cut into steps.
-type frame struct {
+// A timeRange is a period cut into steps.
+type timeRange struct {
 	Label string    `json:"label"`
 	Since time.Time `json:"since"` // an open start is when the records begin
 	Until time.Time `json:"until"` // an open end is now
@@ -50,9 +50,9 @@ type frame struct {
 	Began time.Time `json:"records_since"`
 }
 
-func (s *snapshot) frame(ctx context.Context, req *request) (frame, error) {
-	began, err := s.began(ctx, req)
-	f := frame{Label: req.label(), Since: began, Until: req.now, Began: began}
+func (s *snapshot) timeRange(ctx context.Context, req *request) (timeRange, error) {
+	began, err := s.recordsStart(ctx, req)
+	f := timeRange{Label: req.label(), Since: began, Until: req.now, Began: began}
 	if !req.Since.IsZero() {
 		f.Since = req.Since.In(req.zone())
 	}
@@ -72,9 +72,9 @@ func (s *snapshot) frame(ctx context.Context, req *request) (frame, error) {
 	return f, err
 }
 
-// stepped adds f's step to a query's groups. Hours keep the offset that f begins
+// groupByStep adds f's step to a query's groups. Hours keep the offset that f begins
 // with, so that they stay an hour long where the clocks move by half of one.
-func (f frame) stepped(q query.Query) query.Query {
+func (f timeRange) groupByStep(q query.Query) query.Query {
 	if q.By = append(q.By, f.Step); f.Step == query.Hour {
 		q.Zone = time.FixedZone(f.Since.Zone())
 	}
@@ -82,7 +82,7 @@ func (f frame) stepped(q query.Query) query.Query {
 }
 
 // next returns the start of the step after the one that starts at t.
-func (f frame) next(t time.Time) time.Time {
+func (f timeRange) next(t time.Time) time.Time {
 	switch f.Step {
 	case query.Day:
 		return period.Day(t, 1)
@@ -96,7 +96,7 @@ func (f frame) next(t time.Time) time.Time {
 
 // previous returns the frame of the same length before f, by the calendar where
 // f is whole months or days, and a function that moves a time in f back into it.
-func (f frame) previous() (frame, func(time.Time) time.Time) {
+func (f timeRange) previous() (timeRange, func(time.Time) time.Time) {
 	since, until := f.Since, f.Until
 	back := func(t time.Time) time.Time { return t.Add(since.Sub(until)) }
 	move := func(t time.Time, months, days int) time.Time {
@@ -118,7 +118,7 @@ func (f frame) previous() (frame, func(time.Time) time.Time) {
 	return f, back
 }
 
-func (f frame) period() period.Period { return period.Period{Since: f.Since, Until: f.Until} }
+func (f timeRange) period() period.Period { return period.Period{Since: f.Since, Until: f.Until} }
 
 // A bucket is one step of a frame.
 type bucket struct {
@@ -138,7 +138,7 @@ type bucket struct {
 }
 
 // buckets sorts rows, which are grouped by f's step and oldest first, into its steps.
-func (f frame) buckets(rows query.Rows, now time.Time) []*bucket {
+func (f timeRange) buckets(rows query.Rows, now time.Time) []*bucket {
 	buckets := []*bucket{}
 	byStart := map[int64]*bucket{}
 	at := func(start time.Time) *bucket {
@@ -174,7 +174,7 @@ func (f frame) buckets(rows query.Rows, now time.Time) []*bucket {
 
 // markOff notes for how long capture was off in each bucket. It halves the
 // list, since capture is mostly on, or off, for many buckets on end.
-func (s *snapshot) markOff(ctx context.Context, f frame, buckets []*bucket, now time.Time) error {
+func (s *snapshot) markOff(ctx context.Context, f timeRange, buckets []*bucket, now time.Time) error {
 	if s.local == nil || len(buckets) == 0 {
 		return nil
 	}
@@ -203,7 +203,7 @@ func (s *snapshot) markOff(ctx context.Context, f frame, buckets []*bucket, now 
 }
 
 // timeline returns f's buckets with their figures.
-func (s *snapshot) timeline(ctx context.Context, f frame, rows query.Rows, m metric, now time.Time) ([]*bucket, error) {
+func (s *snapshot) timeline(ctx context.Context, f timeRange, rows query.Rows, m metric, now time.Time) ([]*bucket, error) {
 	buckets := f.buckets(rows, now)
 	err := s.markOff(ctx, f, buckets, now)
 	for _, b := range buckets {

@@ -22,8 +22,8 @@ type section struct {
 }
 
 // draw returns the board's lines, in at most height of them unless that is zero.
-func (b *board) draw(s tty.Screen, height int) []string {
-	clock := b.now.Format(time.TimeOnly)
+func (v *topView) draw(s tty.Screen, height int) []string {
+	clock := v.now.Format(time.TimeOnly)
 	lines, used := []string{s.Paint(tty.Bold, "hmeter") + "  " + clock}, len("hmeter  "+clock)
 	// add continues the last line if there is room, and else begins one.
 	add := func(gap, painted string, width int) {
@@ -35,28 +35,28 @@ func (b *board) draw(s tty.Screen, height int) []string {
 		}
 	}
 	state := func(gap string, style tty.Style, text string) { add(gap, s.Paint(style, text), len(text)) }
-	if b.capturing {
+	if v.capturing {
 		state("  ", tty.Green, "capturing")
 	} else {
 		state("  ", tty.Red, "capture is off")
 		state("; ", tty.Plain, "start it with `sudo hmeter up`")
 	}
-	if b.gaps > 0 {
-		state("  ", tty.Yellow, tty.Count(b.gaps, "gap")+" this hour")
+	if v.gaps > 0 {
+		state("  ", tty.Yellow, tty.Count(v.gaps, "gap")+" this hour")
 	}
 	used = 0
 	for _, figure := range [][2]string{
-		{"per hour", report.Brief(b.all.pace())}, {"last hour", report.Brief(&b.all.hour)}, {"today", report.Brief(&b.today)},
+		{"per hour", report.Brief(v.all.hourlyRate())}, {"last hour", report.Brief(&v.all.hour)}, {"today", report.Brief(&v.today)},
 	} {
 		add("   ", s.Paint(tty.Faint, figure[0])+" "+s.Paint(tty.Bold, figure[1]), len(figure[0])+1+len(figure[1]))
 	}
-	if len(b.projects) == 0 {
+	if len(v.projects) == 0 {
 		empty := s.Wrap("", "No model calls in the last hour. They appear here as they begin.")
 		return append(append(lines, ""), strings.Split(strings.TrimSuffix(empty, "\n"), "\n")...)
 	}
 	// What changes most comes last, so that the rest keeps still.
-	sections := []section{spenderSection(b.projects, false), spenderSection(b.processes, true), b.flightSection(), b.recentSection()}
-	for i, shown := range share(sections, height-len(lines), height == 0) {
+	sections := []section{spenderSection(v.projects, false), spenderSection(v.processes, true), v.inFlightSection(), v.recentSection()}
+	for i, shown := range allocateRows(sections, height-len(lines), height == 0) {
 		sec := sections[i]
 		if shown < 0 {
 			continue
@@ -77,9 +77,9 @@ func (b *board) draw(s tty.Screen, height int) []string {
 	return lines
 }
 
-// share deals lines to the sections in turn, and returns the rows that each
+// allocateRows deals lines to the sections in turn, and returns the rows that each
 // gets; -1 if it gets no room at all.
-func share(sections []section, lines int, unlimited bool) []int {
+func allocateRows(sections []section, lines int, unlimited bool) []int {
 	const frame = 2 // a blank line and the titles
 	shown := slices.Repeat([]int{-1}, len(sections))
 	deal := func(i int) bool {
@@ -102,17 +102,17 @@ func share(sections []section, lines int, unlimited bool) []int {
 	return shown
 }
 
-func (b *board) flightSection() section {
+func (v *topView) inFlightSection() section {
 	return section{
 		columns: []tty.Column{
 			{Title: "IN FLIGHT", Name: true}, {Title: "PROGRAM", Name: true, Drop: 2}, {Title: "PID", Right: true, Drop: 4}, {Title: "MODEL", Name: true},
 			{Title: "IN", Right: true, Drop: 3}, {Title: "OUT", Right: true, Drop: 1}, {Title: "TIME", Right: true}, {Title: "SO FAR", Point: true},
 		},
-		rows: len(b.flights),
+		rows: len(v.inFlight),
 		cells: func(i int) []string {
-			r := &b.flights[i]
+			r := &v.inFlight[i]
 			in, out := counts(r)
-			return []string{name(r.Project), r.Program, strconv.Itoa(r.PID), subject(r), in, out, tty.Duration(b.now.Sub(r.Time)), cost(r)}
+			return []string{name(r.Project), r.Program, strconv.Itoa(r.PID), subject(r), in, out, tty.Duration(v.now.Sub(r.Time)), cost(r)}
 		},
 	}
 }
@@ -137,22 +137,22 @@ func spenderSection(spenders []*spender, processes bool) section {
 				cells = []string{name(s.program), strconv.Itoa(s.pid), name(s.project)}
 			}
 			pace := "-"
-			if s.lately.Requests > 0 {
-				pace = report.Brief(s.pace())
+			if s.recent.Requests > 0 {
+				pace = report.Brief(s.hourlyRate())
 			}
 			return append(cells, tty.Number(s.hour.Requests), pace, report.Brief(&s.hour), sparkline(s.history[:], peak))
 		},
 	}
 }
 
-func (b *board) recentSection() section {
+func (v *topView) recentSection() section {
 	return section{
 		columns: []tty.Column{
 			{Title: "ENDED"}, {Title: "PROJECT", Name: true}, {Title: "MODEL", Name: true}, {Title: "IN", Right: true, Drop: 3},
 			{Title: "OUT", Right: true, Drop: 2}, {Title: "TIME", Right: true, Drop: 4}, {Title: "COST", Point: true}, {Drop: 1},
 		},
-		rows:  len(b.recent),
-		cells: func(i int) []string { return endedCells(&b.recent[i], b.now.Location()) },
+		rows:  len(v.recent),
+		cells: func(i int) []string { return endedCells(&v.recent[i], v.now.Location()) },
 	}
 }
 

@@ -69,11 +69,11 @@ func TestTopFollowsTheRecords(t *testing.T) {
 	watch := &watcher{reader: w.Reader}
 	expect := func(at time.Time, lines ...string) {
 		t.Helper()
-		b, err := watch.look(t.Context(), at)
+		v, err := watch.refresh(t.Context(), at)
 		if err != nil {
 			t.Fatal(err)
 		}
-		got := regexp.MustCompile(` +`).ReplaceAllString(strings.Join(b.draw(tty.Screen{}, 0), "\n"), " ")
+		got := regexp.MustCompile(` +`).ReplaceAllString(strings.Join(v.draw(tty.Screen{}, 0), "\n"), " ")
 		for _, want := range lines {
 			if !strings.Contains(got, want) {
 				t.Errorf("no %q in\n%s", want, got)
@@ -97,8 +97,8 @@ func TestTopFitsAndKeepsNamesText(t *testing.T) {
 	w := storetest.New(t, records...)
 	w.SetCapturing(true)
 	put(t, w)
-	m := &top{watcher: &watcher{reader: w.Reader}}
-	b, err := m.watcher.look(t.Context(), now)
+	m := &topModel{watcher: &watcher{reader: w.Reader}}
+	v, err := m.watcher.refresh(t.Context(), now)
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -106,10 +106,10 @@ func TestTopFitsAndKeepsNamesText(t *testing.T) {
 	for _, r := range records {
 		want.AddCall(new(r.Call()))
 	}
-	if b.all.hour.Cost() != want.Cost() || b.all.hour.Tokens != want.Tokens {
-		t.Errorf("the hour sums to %+v, want %+v", b.all.hour, want)
+	if v.all.hour.Cost() != want.Cost() || v.all.hour.Tokens != want.Tokens {
+		t.Errorf("the hour sums to %+v, want %+v", v.all.hour, want)
 	}
-	m.Update(refreshed{board: b})
+	m.Update(refreshed{view: v})
 	for _, size := range []tea.WindowSizeMsg{{Width: 40, Height: 20}, {Width: 60, Height: 12}, {Width: 80, Height: 24}, {Width: 200, Height: 100}} {
 		m.Update(size)
 		view := m.View().Content
@@ -119,7 +119,7 @@ func TestTopFitsAndKeepsNamesText(t *testing.T) {
 		}
 	}
 	m.Update(tea.KeyPressMsg{Code: tea.KeySpace})
-	if m.Update(refreshed{board: &board{}}); m.board != b {
+	if m.Update(refreshed{view: &topView{}}); m.view != v {
 		t.Error("the board changed while paused")
 	}
 	if _, cmd := m.Update(tea.KeyPressMsg{Code: 'q', Text: "q"}); cmd == nil || cmd() != tea.Quit() {
@@ -136,16 +136,16 @@ func TestRefusalsAndLongCallsShow(t *testing.T) {
 	if err := (&Tail{Lines: 1, Now: now}).Run(t.Context(), w.Reader, &out); err != nil || !strings.Contains(out.String(), "refused the daily budget") {
 		t.Errorf("%q, %v", out.String(), err)
 	}
-	b, err := (&watcher{reader: w.Reader}).look(t.Context(), now)
+	v, err := (&watcher{reader: w.Reader}).refresh(t.Context(), now)
 	if err != nil {
 		t.Fatal(err)
 	}
-	if view := strings.Join(b.draw(tty.Screen{}, 0), "\n"); !strings.Contains(view, "the daily budget") || !strings.Contains(view, "per hour $12.00") {
+	if view := strings.Join(v.draw(tty.Screen{}, 0), "\n"); !strings.Contains(view, "the daily budget") || !strings.Contains(view, "per hour $12.00") {
 		t.Error(view)
 	}
 	for width := 40; width <= 130; width++ {
 		screen := tty.Screen{Width: width}
-		for _, line := range slices.Concat(b.draw(screen, 0), (&board{gaps: 3}).draw(screen, 0), []string{(&Tail{Now: now}).line(screen, &refused)}) {
+		for _, line := range slices.Concat(v.draw(screen, 0), (&topView{gaps: 3}).draw(screen, 0), []string{(&Tail{Now: now}).line(screen, &refused)}) {
 			if tty.Width(line) > width {
 				t.Fatalf("at %d columns: %q", width, line)
 			}

@@ -36,7 +36,7 @@ type Tail struct {
 
 // Run writes until it has written the past calls or, if it follows, until ctx ends.
 func (t *Tail) Run(ctx context.Context, r *store.Reader, w io.Writer) error {
-	feed, err := newFeed(ctx, r)
+	poller, err := newPoller(ctx, r)
 	if err != nil {
 		return err
 	}
@@ -70,7 +70,7 @@ func (t *Tail) Run(ctx context.Context, r *store.Reader, w io.Writer) error {
 			return nil
 		case <-tick.C:
 		}
-		err := feed.poll(ctx, func(rec *store.Record, isNew bool) error {
+		err := poller.poll(ctx, func(rec *store.Record, isNew bool) error {
 			if !isNew || shown[rec.ID] || rec.Via == store.ViaImport {
 				return nil
 			}

@@ -20,49 +20,49 @@ const topInterval = 500 * time.Millisecond
 // Top shows the calls in flight and the spend per hour until the user quits.
 // If w is not a terminal, it writes them once.
 func Top(ctx context.Context, r *store.Reader, f query.Filter, zone *time.Location, w io.Writer) error {
-	m := &top{ctx: ctx, watcher: &watcher{reader: r, filter: f}, zone: zone, screen: tty.Of(w)}
+	m := &topModel{ctx: ctx, watcher: &watcher{reader: r, filter: f}, zone: zone, screen: tty.Of(w)}
 	var err error
-	if m.board, err = m.watcher.look(ctx, time.Now().In(zone)); err != nil {
+	if m.view, err = m.watcher.refresh(ctx, time.Now().In(zone)); err != nil {
 		return err
 	}
 	if !m.screen.Terminal {
-		_, err = fmt.Fprintln(w, strings.Join(m.board.draw(m.screen, 0), "\n"))
+		_, err = fmt.Fprintln(w, strings.Join(m.view.draw(m.screen, 0), "\n"))
 		return err
 	}
 	_, err = tea.NewProgram(m, tea.WithContext(ctx), tea.WithOutput(w), tea.WithFPS(10)).Run()
 	return err
 }
 
-// top is the terminal's model.
-type top struct {
+// topModel is the terminal's model.
+type topModel struct {
 	ctx     context.Context
 	watcher *watcher // used only by the one refresh that is under way
 	zone    *time.Location
 
 	screen tty.Screen
 	height int
-	board  *board
+	view   *topView
 	err    error
 	paused bool
 }
 
 type refreshed struct {
-	board *board
-	err   error
+	view *topView
+	err  error
 }
 
-func (m *top) Init() tea.Cmd {
+func (m *topModel) Init() tea.Cmd {
 	return tea.Tick(topInterval, func(now time.Time) tea.Msg {
-		board, err := m.watcher.look(m.ctx, now.In(m.zone))
-		return refreshed{board, err}
+		view, err := m.watcher.refresh(m.ctx, now.In(m.zone))
+		return refreshed{view, err}
 	})
 }
 
-func (m *top) Update(msg tea.Msg) (tea.Model, tea.Cmd) {
+func (m *topModel) Update(msg tea.Msg) (tea.Model, tea.Cmd) {
 	switch msg := msg.(type) {
 	case refreshed:
 		if m.err = msg.err; m.err == nil && !m.paused {
-			m.board = msg.board
+			m.view = msg.view
 		}
 		return m, m.Init()
 	case tea.WindowSizeMsg:
@@ -80,7 +80,7 @@ func (m *top) Update(msg tea.Msg) (tea.Model, tea.Cmd) {
 	return m, nil
 }
 
-func (m *top) View() tea.View {
+func (m *topModel) View() tea.View {
 	keys := "q quit · space pause"
 	if long := keys + " · per hour: pace of the last 5 minutes"; m.screen.Width == 0 || tty.Width(long) <= m.screen.Width {
 		keys = long
@@ -91,7 +91,7 @@ func (m *top) View() tea.View {
 	} else if m.paused {
 		foot = m.screen.Paint(tty.Yellow, "paused; space resumes")
 	}
-	lines := m.board.draw(m.screen, max(m.height-2, 1))
+	lines := m.view.draw(m.screen, max(m.height-2, 1))
 	for len(lines) < m.height-1 {
 		lines = append(lines, "")
 	}

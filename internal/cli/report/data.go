@@ -37,7 +37,7 @@ func figures(t *query.Totals, put func(name string, text []byte)) {
 	count("reasoning_tokens", t.Reasoning)
 	cost("cost_usd", t.Cost(), t.Known())
 	cost("billed_usd", t.Billed, billed(t).known())
-	cost("plan_usd", t.Plan, planned(t).known())
+	cost("plan_usd", t.Plan, onPlan(t).known())
 	cost("cache_saved_usd", t.CacheSaved, t.Known())
 	if t.Prompt() > 0 {
 		put("cache_hit_rate", strconv.AppendFloat(buf, t.CacheHitRate(), 'f', 4, 64))
@@ -96,8 +96,8 @@ func (r *Report) WriteJSON(w io.Writer) error {
 	if !r.Until.IsZero() {
 		about.Until = new(r.Until.In(r.Zone))
 	}
-	if b := r.Omissions; b != nil {
-		about.Gaps, about.Off, about.Lost = &b.Gaps, new(int64(b.Off/time.Second)), &b.Lost
+	if o := r.Omissions; o != nil {
+		about.Gaps, about.Off, about.Lost = &o.Gaps, new(int64(o.Off/time.Second)), &o.Lost
 	}
 	rest, err := json.MarshalIndent(about, "", "  ")
 	if err != nil {

@@ -55,7 +55,7 @@ func GroupGaps(gaps []store.Gap) []*GapGroup {
 	return groups
 }
 
-func few(names []string) string {
+func abbreviate(names []string) string {
 	const most = 4
 	if len(names) > most {
 		names = append(slices.Clone(names[:most]), fmt.Sprintf("%d more", len(names)-most))
@@ -79,12 +79,12 @@ func WriteGaps(w io.Writer, s tty.Screen, gaps []store.Gap, c store.Coverage, no
 		}
 		about := g.Exe
 		if len(g.PIDs) > 0 {
-			about = strings.TrimSpace(verb(int64(len(g.PIDs)), "pid ", "pids ") + few(g.PIDs) + "  " + about)
+			about = strings.TrimSpace(plural(int64(len(g.PIDs)), "pid ", "pids ") + abbreviate(g.PIDs) + "  " + about)
 		}
 		fmt.Fprintf(&b, "%s  %s\n", s.Paint(tty.Bold, safetext.Line(cmp.Or(g.Program, "unknown process"))), s.Paint(tty.Faint, safetext.Line(about)))
 		missed := tty.Count(g.Connections, "connection")
 		if len(g.Hosts) > 0 {
-			missed += " to " + few(g.Hosts)
+			missed += " to " + abbreviate(g.Hosts)
 		}
 		reason := g.Reason
 		if g.Detail != "" {
@@ -92,7 +92,7 @@ func WriteGaps(w io.Writer, s tty.Screen, gaps []store.Gap, c store.Coverage, no
 		}
 		for _, field := range [][2]string{
 			{"missed", fmt.Sprintf("%s, the last %s ago", missed, tty.Duration(now.Sub(g.Last)))},
-			{"project", few(g.Projects)}, {"reason", reason}, {"fix", g.Fix},
+			{"project", abbreviate(g.Projects)}, {"reason", reason}, {"fix", g.Fix},
 		} {
 			if field[1] != "" {
 				b.WriteString(s.Wrap(fmt.Sprintf("  %-9s", field[0]), safetext.Line(field[1])) + "\n")

@@ -40,17 +40,17 @@ func RunLine(ctx context.Context, r *store.Reader, run string, started time.Time
 		}
 		line += fmt.Sprintf(", %s out", tty.Compact(t.Output))
 	}
-	var doubts []string
+	var caveats []string
 	for word, n := range map[string]int64{
 		"unpriced": t.Unpriced, "partial": t.States[query.Partial].Requests,
 		"estimated": t.States[query.Estimated].Requests, "without usage": t.States[query.Missing].Requests,
 	} {
 		if n > 0 {
-			doubts = append(doubts, tty.Number(n)+" "+word)
+			caveats = append(caveats, tty.Number(n)+" "+word)
 		}
 	}
-	if slices.Sort(doubts); len(doubts) > 0 {
-		line += "; " + strings.Join(doubts, ", ")
+	if slices.Sort(caveats); len(caveats) > 0 {
+		line += "; " + strings.Join(caveats, ", ")
 	}
 	return line, nil
 }
@@ -78,7 +78,7 @@ func StatusLine(ctx context.Context, r *store.Reader, project string, now time.T
 
 // Brief is like [Cost], in less room.
 func Brief(t *query.Totals) string {
-	if p := planned(t); !p.none() {
+	if p := onPlan(t); !p.none() {
 		return fmt.Sprintf("%s (plan %s)", billed(t), p)
 	}
 	return billed(t).String()

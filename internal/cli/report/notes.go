@@ -20,7 +20,7 @@ type amount struct {
 func billed(t *query.Totals) amount {
 	return amount{t.Billed, t.Requests - t.OnPlan, t.Priced - t.PricedOnPlan}
 }
-func planned(t *query.Totals) amount { return amount{t.Plan, t.OnPlan, t.PricedOnPlan} }
+func onPlan(t *query.Totals) amount { return amount{t.Plan, t.OnPlan, t.PricedOnPlan} }
 
 func (a amount) none() bool  { return a.requests == 0 && a.cost == 0 }
 func (a amount) known() bool { return a.priced > 0 || a.requests == 0 || a.cost != 0 }
@@ -44,7 +44,7 @@ func uncounted(t *query.Totals) bool {
 // Cost writes what some calls cost, with the part that a plan covers apart:
 // "$1.20", "$1.20+" if some have no price, "$1.20 and $3.10 on plan".
 func Cost(t *query.Totals) string {
-	switch b, p := billed(t), planned(t); {
+	switch b, p := billed(t), onPlan(t); {
 	case p.none():
 		return b.String()
 	case b.none():
@@ -54,8 +54,8 @@ func Cost(t *query.Totals) string {
 	}
 }
 
-// verb chooses the form that agrees with n.
-func verb(n int64, one, many string) string {
+// plural chooses the form that agrees with n.
+func plural(n int64, one, many string) string {
 	if n == 1 {
 		return one
 	}
@@ -92,33 +92,33 @@ func (r *Report) Warnings() []string {
 	t := &r.Total
 	if n := t.Unpriced; n > 0 {
 		add("%s %s unpriced (%s). Run `hmeter prices update` or set a price in the config, then `hmeter reprice`.",
-			tty.Count(n, "call"), verb(n, "is", "are"), listModels(r.UnpricedModels))
+			tty.Count(n, "call"), plural(n, "is", "are"), listModels(r.UnpricedModels))
 	}
 	if n := t.States[query.Missing].Requests; n > 0 {
-		add("%s %s missing usage: the response had no counts that could be read.", tty.Count(n, "call"), verb(n, "is", "are"))
+		add("%s %s missing usage: the response had no counts that could be read.", tty.Count(n, "call"), plural(n, "is", "are"))
 	}
 	if s := t.States[query.Estimated]; s.Requests > 0 {
-		add("%s %s estimated with a tokenizer%s.", tty.Count(s.Requests, "call"), verb(s.Requests, "is", "are"), share(s.Cost, t))
+		add("%s %s estimated with a tokenizer%s.", tty.Count(s.Requests, "call"), plural(s.Requests, "is", "are"), costShare(s.Cost, t))
 	}
 	if s := t.States[query.Partial]; s.Requests > 0 {
-		add("%s %s partial, cut short before the final counts%s.", tty.Count(s.Requests, "call"), verb(s.Requests, "is", "are"), share(s.Cost, t))
+		add("%s %s partial, cut short before the final counts%s.", tty.Count(s.Requests, "call"), plural(s.Requests, "is", "are"), costShare(s.Cost, t))
 	}
-	b := r.Omissions
-	if b == nil {
+	o := r.Omissions
+	if o == nil {
 		return notes
 	}
-	if b.Gaps > 0 {
-		add("%s to providers %s not metered; `hmeter gaps` says why.", tty.Count(b.Gaps, "connection"), verb(b.Gaps, "was", "were"))
+	if o.Gaps > 0 {
+		add("%s to providers %s not metered; `hmeter gaps` says why.", tty.Count(o.Gaps, "connection"), plural(o.Gaps, "was", "were"))
 	}
-	if b.Off >= time.Second && !b.On && r.Contains(r.Now) {
-		add("Capture was off for %s of this period, and is off now; start it with `sudo hmeter up`.", tty.Duration(b.Off))
-	} else if b.Off >= time.Second {
-		add("Capture was off for %s of this period.", tty.Duration(b.Off))
+	if o.Off >= time.Second && !o.On && r.Contains(r.Now) {
+		add("Capture was off for %s of this period, and is off now; start it with `sudo hmeter up`.", tty.Duration(o.Off))
+	} else if o.Off >= time.Second {
+		add("Capture was off for %s of this period.", tty.Duration(o.Off))
 	}
-	if b.Lost > 0 {
-		add("%s %s lost at some time, while the database could not be written.", tty.Count(b.Lost, "record"), verb(b.Lost, "was", "were"))
+	if o.Lost > 0 {
+		add("%s %s lost at some time, while the database could not be written.", tty.Count(o.Lost, "record"), plural(o.Lost, "was", "were"))
 	}
-	for _, path := range b.SetAside {
+	for _, path := range o.SetAside {
 		add("A damaged database was set aside as %s, so earlier records may be missing. Delete that file to end this notice.", path)
 	}
 	return notes
@@ -139,7 +139,7 @@ func listModels(models []string) string {
 	return strings.Join(names, ", ")
 }
 
-func share(cost money.USD, t *query.Totals) string {
+func costShare(cost money.USD, t *query.Totals) string {
 	if cost <= 0 {
 		return ""
 	}
@@ -148,17 +148,17 @@ func share(cost money.USD, t *query.Totals) string {
 
 // Advice says what to do about a report without rows.
 func (r *Report) Advice() string {
-	b := r.Omissions
+	o := r.Omissions
 	switch {
 	case r.Total.Calls > 0:
 		return fmt.Sprintf("No model calls, only %s that billed nothing (%s failed); `hmeter tail --all` lists them.",
 			tty.Count(r.Total.Calls, "request"), tty.Number(r.Total.Errors))
-	case b == nil:
+	case o == nil:
 		return "No model calls match. Try a wider period or fewer filters, and check that the machines run `hmeter sync`."
-	case !b.Latest.IsZero() && (r.Match != nil || len(r.Where) > 0 || !r.Contains(b.Latest)):
+	case !o.Latest.IsZero() && (r.Match != nil || len(r.Where) > 0 || !r.Contains(o.Latest)):
 		return fmt.Sprintf("No model calls match. The latest record is of %s; try a wider period or fewer filters.",
-			b.Latest.In(r.Zone).Format("2 Jan 2006 15:04"))
-	case b.On:
+			o.Latest.In(r.Zone).Format("2 Jan 2006 15:04"))
+	case o.On:
 		return "No model calls yet. Capture is on: use a program that calls an LLM, and `hmeter tail` shows its calls as they end."
 	}
 	return "No model calls yet. Start metering with `sudo hmeter up`, or see it work without an API key with `sudo hmeter demo`."

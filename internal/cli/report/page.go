@@ -16,7 +16,7 @@ var statementStyle string
 
 // Markup is HTML that the source spells out. A string variable does not convert
 // to it by itself, so captured text cannot be taken for it.
-type markup string
+type trustedHTML string
 
 // A page writes HTML. With html/template a long statement would take seconds, and
 // its reflection keeps the linker from dropping any unused method, which slows
@@ -25,7 +25,7 @@ type page struct{ *bytes.Buffer }
 
 // write puts each text, escaped, in the place of the next "{}". That must lie
 // between tags or in a quoted attribute that holds no URL or script.
-func (p page) write(m markup, texts ...string) {
+func (p page) write(m trustedHTML, texts ...string) {
 	rest := string(m)
 	for _, text := range texts {
 		var before string
@@ -66,7 +66,7 @@ func (st *statement) writeTop(p page) {
 <meta http-equiv="Content-Security-Policy" content="default-src 'none'; style-src 'unsafe-inline'">
 <title>{}, {}</title>
 `, title, st.period)
-	p.write("<style>\n" + markup(statementStyle) + "</style>\n</head>\n<body>\n<main>\n<header>\n  <div>\n    ")
+	p.write("<style>\n" + trustedHTML(statementStyle) + "</style>\n</head>\n<body>\n<main>\n<header>\n  <div>\n    ")
 	if st.title != "" {
 		p.write(`<p class="label">LLM usage statement</p><h1>{}</h1>`, st.title)
 	} else {

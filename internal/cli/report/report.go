@@ -29,7 +29,7 @@ type Match func(*store.Record) (bool, error)
 // answer it has to read the records, which it does once for them all.
 func Sum(ctx context.Context, src Source, match Match, queries ...query.Query) ([]*query.Result, error) {
 	if match == nil || queries[0].Condition.Summed() {
-		results, err := sumSums(ctx, src, queries)
+		results, err := sumRollups(ctx, src, queries)
 		if !errors.Is(err, query.ErrNeedsCalls) {
 			return results, err
 		}
@@ -57,8 +57,8 @@ func Sum(ctx context.Context, src Source, match Match, queries ...query.Query) (
 	return results, nil
 }
 
-// sumSums answers the queries side by side.
-func sumSums(ctx context.Context, src Source, queries []query.Query) ([]*query.Result, error) {
+// sumRollups answers the queries side by side.
+func sumRollups(ctx context.Context, src Source, queries []query.Query) ([]*query.Result, error) {
 	results := make([]*query.Result, len(queries))
 	var all errgroup.Group
 	for i, q := range queries {
@@ -111,9 +111,9 @@ func Build(ctx context.Context, src Source, req Request) (*Report, error) {
 	if err != nil {
 		return nil, err
 	}
-	r := &Report{Request: req, Rows: results[0].Rows.Without(idle), Total: results[0].Total}
+	r := &Report{Request: req, Rows: results[0].Rows.Without(emptyRow), Total: results[0].Total}
 	if req.Daily {
-		r.Days = results[1].Rows.Without(idle).List()
+		r.Days = results[1].Rows.Without(emptyRow).List()
 	}
 	r.UnpricedModels = results[0].UnpricedModels
 	if local, ok := src.(*store.Reader); ok {
@@ -122,21 +122,21 @@ func Build(ctx context.Context, src Source, req Request) (*Report, error) {
 	return r, err
 }
 
-// idle reports whether a row adds nothing to the figures that a report shows.
-func idle(row *query.Totals) bool {
+// emptyRow reports whether a row adds nothing to the figures that a report shows.
+func emptyRow(row *query.Totals) bool {
 	return row.Requests == 0 && row.Tokens == query.Tokens{} && row.Billed == 0 && row.Plan == 0 && row.CacheSaved == 0
 }
 
 // FindOmissions returns what the records that f selects cannot show.
 func FindOmissions(ctx context.Context, r *store.Reader, f query.Filter, now time.Time) (*Omissions, error) {
-	b := &Omissions{SetAside: r.SetAside()}
-	return b, r.Together(ctx, func(r *store.Reader) error {
+	o := &Omissions{SetAside: r.SetAside()}
+	return o, r.Together(ctx, func(r *store.Reader) error {
 		info, err := r.Info(ctx)
-		if b.Lost, b.Latest = info.Lost, info.Last; err == nil {
-			b.Gaps, err = r.CountGaps(ctx, f)
+		if o.Lost, o.Latest = info.Lost, info.Last; err == nil {
+			o.Gaps, err = r.CountGaps(ctx, f)
 		}
 		if err == nil {
-			b.Coverage, err = r.Coverage(ctx, f.Period, now)
+			o.Coverage, err = r.Coverage(ctx, f.Period, now)
 		}
 		return err
 	})

@@ -50,40 +50,40 @@ type chartBar struct {
 // WriteStatement writes the report as a page for a client, which needs no other
 // file and runs no script. The report must have been built with Daily.
 func (r *Report) WriteStatement(w io.Writer, title string, terms Terms) error {
-	till := terms.till(r.Total.Billed)
+	f := terms.formatter(r.Total.Billed)
 	st := statement{
 		title:  safetext.Line(cmp.Or(title, strings.Join(r.Where[query.Project], ", "))),
 		period: Describe(r.span(), r.Zone), issued: r.Now.In(r.Zone).Format("2 January 2006"),
-		hasPlan: !planned(&r.Total).none(), chart: r.chart(till), notes: r.clientNotes(till),
-		count: r.Rows.Len(), lines: r.statementLines(till),
+		hasPlan: !onPlan(&r.Total).none(), chart: r.chart(f), notes: r.clientNotes(f),
+		count: r.Rows.Len(), lines: r.statementLines(f),
 	}
 	for _, d := range r.By {
 		st.heads = append(st.heads, d.String())
 	}
-	due, markup := till.units(r.Total.Billed), till.markupOn(r.Total.Billed)
-	st.sum, st.due = till.line(&r.Total, due, till.units(r.Total.Plan)), "not priced"
+	due, markup := f.units(r.Total.Billed), f.markupOn(r.Total.Billed)
+	st.sum, st.due = f.line(&r.Total, due, f.units(r.Total.Plan)), "not priced"
 	if billed(&r.Total).known() {
-		st.due = till.format(new(big.Int).Add(due, markup))
+		st.due = f.format(new(big.Int).Add(due, markup))
 		if terms.markup != 0 {
-			st.markupRate, st.markup = terms.markup.Decimal(), till.format(markup)
+			st.markupRate, st.markup = terms.markup.Decimal(), f.format(markup)
 		}
 	}
 	return st.write(w)
 }
 
-func (r *Report) statementLines(t till) statementLines {
+func (r *Report) statementLines(f currencyFormatter) statementLines {
 	split := func(cost func(*query.Totals) money.USD) []bool {
 		costs := make([]money.USD, 0, r.Rows.Len())
 		for sum := range r.Rows.Totals() {
 			costs = append(costs, cost(sum))
 		}
-		return t.split(costs)
+		return f.roundUps(costs)
 	}
 	var planUp []bool
-	var beside sync.WaitGroup
-	beside.Go(func() { planUp = split(func(sum *query.Totals) money.USD { return sum.Plan }) })
+	var wg sync.WaitGroup
+	wg.Go(func() { planUp = split(func(sum *query.Totals) money.USD { return sum.Plan }) })
 	up := split(func(sum *query.Totals) money.USD { return sum.Billed })
-	beside.Wait()
+	wg.Wait()
 	return func(from, to int) iter.Seq2[[]string, statementLine] {
 		return func(yield func([]string, statementLine) bool) {
 			keys, label, i := make([]string, len(r.By)), r.labeller(), from
@@ -93,7 +93,7 @@ func (r *Report) statementLines(t till) statementLines {
 				for k, key := range keys {
 					keys[k] = safetext.Line(key)
 				}
-				if !yield(keys, t.line(&row.Totals, due.of(t, row.Billed, up[i]), plan.of(t, row.Plan, planUp[i]))) {
+				if !yield(keys, f.line(&row.Totals, due.of(f, row.Billed, up[i]), plan.of(f, row.Plan, planUp[i]))) {
 					return
 				}
 				i++
@@ -102,14 +102,14 @@ func (r *Report) statementLines(t till) statementLines {
 	}
 }
 
-func (t till) line(sum *query.Totals, due, plan *big.Int) statementLine {
+func (f currencyFormatter) line(sum *query.Totals, due, plan *big.Int) statementLine {
 	write := func(a amount, units *big.Int) string {
 		if !a.known() {
 			return "not priced"
 		} else if a.none() {
 			return "–"
 		}
-		return t.format(units)
+		return f.format(units)
 	}
 	tokens := func(n int64) string {
 		if uncounted(sum) {
@@ -119,7 +119,7 @@ func (t till) line(sum *query.Totals, due, plan *big.Int) statementLine {
 	}
 	return statementLine{
 		calls: tty.Number(sum.Requests), input: tokens(sum.Input + sum.CacheWrite), cached: tokens(sum.CacheRead), output: tokens(sum.Output),
-		plan: write(planned(sum), plan), amount: write(billed(sum), due),
+		plan: write(onPlan(sum), plan), amount: write(billed(sum), due),
 	}
 }
 
@@ -142,7 +142,7 @@ func (r *Report) span() period.Period {
 }
 
 // chart has a bar for each day, or for each month of a long period.
-func (r *Report) chart(t till) *chart {
+func (r *Report) chart(f currencyFormatter) *chart {
 	const mostBars = 100
 	span := r.span()
 	unit, next, layout := query.Day, period.Day, "2 Jan 2006"
@@ -160,16 +160,16 @@ func (r *Report) chart(t till) *chart {
 	if peak == 0 || !next(start, 1).Before(span.Until) || next(start, mostBars).Before(span.Until) {
 		return nil
 	}
-	c := &chart{unit: unit.String(), first: start.Format(layout), peak: t.format(t.units(peak))}
+	c := &chart{unit: unit.String(), first: start.Format(layout), peak: f.format(f.units(peak))}
 	for at := start; at.Before(span.Until); at = next(at, 1) {
 		c.last = at.Format(layout)
-		c.bars = append(c.bars, chartBar{c.last + ": " + t.format(t.units(costs[c.last])), float64(int(1000*float64(costs[c.last])/float64(peak))) / 10})
+		c.bars = append(c.bars, chartBar{c.last + ": " + f.format(f.units(costs[c.last])), float64(int(1000*float64(costs[c.last])/float64(peak))) / 10})
 	}
 	return c
 }
 
 // clientNotes say how the amounts came about, in words for someone without hmeter.
-func (r *Report) clientNotes(t till) []string {
+func (r *Report) clientNotes(f currencyFormatter) []string {
 	sum := &r.Total
 	var notes []string
 	add := func(when bool, format string, args ...any) {
@@ -183,17 +183,17 @@ func (r *Report) clientNotes(t till) []string {
 	}
 	add(r.Match != nil, "Only calls that match a filter are included.")
 	add(billed(sum).known(), "The metered cost is exactly %s US dollars. Lines are rounded so that they add up to the total.", sum.Billed.Decimal())
-	add(t.currency != currency.USD, "Amounts are converted at 1 USD = %s %s.", t.rate.Decimal(), t.currency)
-	add(sum.CacheSaved > 0, "Prompt caching saved %s.", t.format(t.units(sum.CacheSaved)))
+	add(f.currency != currency.USD, "Amounts are converted at 1 USD = %s %s.", f.rate.Decimal(), f.currency)
+	add(sum.CacheSaved > 0, "Prompt caching saved %s.", f.format(f.units(sum.CacheSaved)))
 	add(sum.OnPlan > 0, "“On plan” is what %s under a subscription would have cost. It is not part of the total.", tty.Count(sum.OnPlan, "call"))
 	unknown, rough := sum.Requests-sum.Priced, sum.States[query.Estimated].Requests+sum.States[query.Partial].Requests
 	add(unknown > 0, "The total leaves out %s whose price or usage is unknown.", tty.Count(unknown, "call"))
 	add(rough > 0, "For %s (%s) the usage is estimated or incomplete.", tty.Count(rough, "call"),
-		t.format(t.units(sum.States[query.Estimated].Cost+sum.States[query.Partial].Cost)))
-	if b := r.Omissions; b != nil {
-		add(b.Gaps > 0, "The total leaves out %s that could not be metered.", tty.Count(b.Gaps, "connection"))
-		add(b.Off >= time.Second, "Metering was off for %s of this period, and the total leaves out any calls of that time.", tty.Duration(b.Off))
-		add(b.Lost > 0 || len(b.SetAside) > 0, "Some records were lost to a fault of the disk, so the total may be too low.")
+		f.format(f.units(sum.States[query.Estimated].Cost+sum.States[query.Partial].Cost)))
+	if o := r.Omissions; o != nil {
+		add(o.Gaps > 0, "The total leaves out %s that could not be metered.", tty.Count(o.Gaps, "connection"))
+		add(o.Off >= time.Second, "Metering was off for %s of this period, and the total leaves out any calls of that time.", tty.Duration(o.Off))
+		add(o.Lost > 0 || len(o.SetAside) > 0, "Some records were lost to a fault of the disk, so the total may be too low.")
 	}
 	_, offset := r.Now.In(r.Zone).Zone()
 	zone := r.Zone.String()

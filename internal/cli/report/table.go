@@ -66,32 +66,32 @@ func (r *Report) WriteTable(w io.Writer, s tty.Screen, limit int) error {
 	return r.writeNotes(w, s)
 }
 
-// A sheet is the columns that a report's table has.
-type sheet struct {
+// A tableLayout is the columns that a report's table has.
+type tableLayout struct {
 	by           []query.Dim
 	cached, plan bool
 }
 
-func (sh sheet) columns() (columns []tty.Column) {
-	for _, d := range sh.by {
+func (tl tableLayout) columns() (columns []tty.Column) {
+	for _, d := range tl.by {
 		columns = append(columns, tty.Column{Title: strings.ToUpper(d.String()), Name: !d.IsTime()})
 	}
 	columns = append(columns, tty.Column{Title: "CALLS", Right: true, Drop: 1}, tty.Column{Title: "INPUT", Right: true, Drop: 3})
-	if sh.cached {
+	if tl.cached {
 		columns = append(columns, tty.Column{Title: "CACHE R", Right: true, Drop: 4}, tty.Column{Title: "CACHE W", Right: true, Drop: 5})
 	}
 	columns = append(columns, tty.Column{Title: "OUTPUT", Right: true, Drop: 2})
-	if sh.cached {
+	if tl.cached {
 		columns = append(columns, tty.Column{Title: "HIT", Right: true, Drop: 6}, tty.Column{Title: "SAVED", Point: true, Drop: 7})
 	}
-	if sh.plan {
+	if tl.plan {
 		columns = append(columns, tty.Column{Title: "PLAN", Point: true})
 	}
 	return append(columns, tty.Column{Title: "BILLED", Point: true})
 }
 
 // appendFigures appends the cells that follow a row's labels.
-func (sh sheet) appendFigures(c []string, sum *query.Totals) []string {
+func (tl tableLayout) appendFigures(c []string, sum *query.Totals) []string {
 	tokens := func(n int64) string {
 		if uncounted(sum) {
 			return "?"
@@ -99,34 +99,34 @@ func (sh sheet) appendFigures(c []string, sum *query.Totals) []string {
 		return tty.Compact(n)
 	}
 	c = append(c, tty.Number(sum.Requests), tokens(sum.Input))
-	if sh.cached {
+	if tl.cached {
 		c = append(c, tokens(sum.CacheRead), tokens(sum.CacheWrite))
 	}
 	c = append(c, tokens(sum.Output))
-	if sh.cached {
+	if tl.cached {
 		c = append(c, orDash(sum.Prompt() > 0, tty.Percent(sum.CacheHitRate())), orDash(sum.CacheSaved != 0, sum.CacheSaved.String()))
 	}
-	if sh.plan {
-		c = append(c, orDash(!planned(sum).none(), planned(sum).String()))
+	if tl.plan {
+		c = append(c, orDash(!onPlan(sum).none(), onPlan(sum).String()))
 	}
 	return append(c, orDash(!billed(sum).none(), billed(sum).String()))
 }
 
-func (sh sheet) summary(name string, sum *query.Totals, style tty.Style) tty.Row {
-	labels := make([]string, len(sh.by))
+func (tl tableLayout) summary(name string, sum *query.Totals, style tty.Style) tty.Row {
+	labels := make([]string, len(tl.by))
 	labels[0] = name
-	return tty.Row{Cells: sh.appendFigures(labels, sum), Style: style, Rule: style == tty.Bold}
+	return tty.Row{Cells: tl.appendFigures(labels, sum), Style: style, Rule: style == tty.Bold}
 }
 
 func (r *Report) writeRows(w io.Writer, s tty.Screen, limit int) error {
-	sh := sheet{r.By, r.Total.CacheRead+r.Total.CacheWrite > 0, !planned(&r.Total).none()}
+	tl := tableLayout{r.By, r.Total.CacheRead+r.Total.CacheWrite > 0, !onPlan(&r.Total).none()}
 	var above, below []tty.Row
 	rest := func(name string, hidden query.Rows) []tty.Row {
 		var sum query.Totals
 		for t := range hidden.Totals() {
 			sum.Add(t)
 		}
-		return []tty.Row{sh.summary(tty.Number(int64(hidden.Len()))+name, &sum, tty.Faint)}
+		return []tty.Row{tl.summary(tty.Number(int64(hidden.Len()))+name, &sum, tty.Faint)}
 	}
 	rows := r.Rows
 	switch n := rows.Len(); {
@@ -136,12 +136,12 @@ func (r *Report) writeRows(w io.Writer, s tty.Screen, limit int) error {
 	default:
 		rows, below = rows.Slice(0, limit), rest(" more", rows.Slice(limit, n))
 	}
-	below = append(below, sh.summary("Total", &r.Total, tty.Bold))
-	dearest := money.USD(1)
+	below = append(below, tl.summary("Total", &r.Total, tty.Bold))
+	highest := money.USD(1)
 	for sum := range rows.Totals() {
-		dearest = max(dearest, sum.Cost())
+		highest = max(highest, sum.Cost())
 	}
-	table := tty.Table{Columns: sh.columns()}
+	table := tty.Table{Columns: tl.columns()}
 	return table.WriteLong(w, s, rows.Len(), func(from, to int) iter.Seq[tty.Row] {
 		return func(yield func(tty.Row) bool) {
 			if from == 0 && above != nil && !yield(above[0]) {
@@ -150,7 +150,7 @@ func (r *Report) writeRows(w io.Writer, s tty.Screen, limit int) error {
 			labels, label := make([]string, len(r.By), len(table.Columns)), r.labeller()
 			for row := range rows.Slice(from, to).All() {
 				label(labels, row)
-				if !yield(tty.Row{Cells: sh.appendFigures(labels, &row.Totals), Bar: float64(row.Cost()) / float64(dearest)}) {
+				if !yield(tty.Row{Cells: tl.appendFigures(labels, &row.Totals), Bar: float64(row.Cost()) / float64(highest)}) {
 					return
 				}
 			}

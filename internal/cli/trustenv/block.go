@@ -19,8 +19,8 @@ const (
 	blockEnd   = "# <<< hmeter <<<"
 	blockNote  = "# Lets Node, Python and others trust hmeter's CA. Undo: hmeter trust --shell --remove"
 	// With these lines a block remembers what its removal must put back.
-	wasEmpty   = "# This file was empty before."
-	wasUnended = "# This file had no final newline before."
+	wasEmpty     = "# This file was empty before."
+	hadNoNewline = "# This file had no final newline before."
 
 	byteOrderMark  = "\ufeff"
 	maxStartupFile = 4 << 20
@@ -124,7 +124,7 @@ func withBlock(file string, exists bool, text string) (updated string, keep bool
 	case rest == "" && (keep || exists && file == ""):
 		block += wasEmpty + "\n"
 	case rest != "" && !strings.HasSuffix(rest, "\n"):
-		block = "\n" + block + wasUnended + "\n"
+		block = "\n" + block + hadNoNewline + "\n"
 	}
 	return rest + block + text + blockEnd + "\n", true, nil
 }
@@ -151,7 +151,7 @@ func cutBlock(file string) (rest string, keep bool, err error) {
 	if marked {
 		b.WriteString(byteOrderMark)
 	}
-	inside, unendedAt := false, -1
+	inside, addedNewlineAt := false, -1
 	for file != "" {
 		line := firstLine(file)
 		file = file[len(line):]
@@ -166,14 +166,14 @@ func cutBlock(file string) (rest string, keep bool, err error) {
 			inside = false
 		case mark == wasEmpty:
 			keep = true
-		case mark == wasUnended:
-			unendedAt = b.Len()
+		case mark == hadNoNewline:
+			addedNewlineAt = b.Len()
 		}
 	}
 	if inside {
 		return "", false, fmt.Errorf("the line %q is missing; delete hmeter's lines by hand", blockEnd)
 	}
-	if rest = b.String(); unendedAt == len(rest) { // else the newline now parts the user's own lines
+	if rest = b.String(); addedNewlineAt == len(rest) { // else the newline now parts the user's own lines
 		rest = strings.TrimSuffix(rest, "\n")
 	}
 	return rest, keep, nil

@@ -76,9 +76,9 @@ func (s Status) String() string {
 }
 
 // text marks with a plus a spend that is known to be too low.
-func (s Status) text(low bool) string {
+func (s Status) text(incomplete bool) string {
 	switch {
-	case !low:
+	case !incomplete:
 		return fmt.Sprintf("%s is at %d%%: %s of %s", s.Budget, s.percent(), s.Spent, s.Limit)
 	case s.Spent == 0:
 		return fmt.Sprintf("%s is %s, and its spend is unknown", s.Budget, s.Limit)

@@ -42,7 +42,7 @@ func (b Budget) Summary(ctx context.Context, r *store.Reader, now time.Time) (s 
 	if s.Gaps, err = r.CountGaps(ctx, f); err != nil {
 		return s, err
 	}
-	if s.Spent != 0 || !s.low() {
+	if s.Spent != 0 || !s.incomplete() {
 		s.Known = new(s.Spent)
 	}
 	coverage, err := r.Coverage(ctx, s.Period, now)
@@ -50,11 +50,11 @@ func (b Budget) Summary(ctx context.Context, r *store.Reader, now time.Time) (s 
 	return s, err
 }
 
-// low reports whether the spend leaves something out.
-func (s Summary) low() bool { return s.Unknown+s.Gaps > 0 }
+// incomplete reports whether the spend leaves something out.
+func (s Summary) incomplete() bool { return s.Unknown+s.Gaps > 0 }
 
 // String is like that of a Standing, and also allows for gaps.
-func (s Summary) String() string { return s.text(s.low()) }
+func (s Summary) String() string { return s.text(s.incomplete()) }
 
 // Notes returns sentences on what the accounts leave out, and on blocks that are not enforced.
 func Notes(summaries []Summary) (notes []string) {
@@ -102,7 +102,7 @@ func (s Summary) row() tty.Row {
 	spent, used, action, style := s.Spent.String(), fmt.Sprint(s.percent(), "%"), "warns", tty.Plain
 	if s.Known == nil {
 		spent, used = "unknown", "?"
-	} else if s.low() {
+	} else if s.incomplete() {
 		spent, used = spent+"+", used+"+"
 	}
 	switch {

@@ -49,14 +49,14 @@ func (s Status) Warning(ctx context.Context, w *store.Writer) (*Alert, error) {
 	if passed == 0 {
 		return nil, nil
 	}
-	key, occasion := warnedPrefix+s.key(), fmt.Sprint(s.Since.Unix(), " ", s.Limit.Decimal(), " ")
+	key, stamp := warnedPrefix+s.key(), fmt.Sprint(s.Since.Unix(), " ", s.Limit.Decimal(), " ")
 	last, err := w.Setting(ctx, key)
-	if text, ok := strings.CutPrefix(last, occasion); ok || err != nil {
+	if text, ok := strings.CutPrefix(last, stamp); ok || err != nil {
 		if warned, _ := strconv.Atoi(text); warned >= passed || err != nil {
 			return nil, err
 		}
 	}
-	if err := w.Set(key, occasion+strconv.Itoa(passed)); err != nil {
+	if err := w.Set(key, stamp+strconv.Itoa(passed)); err != nil {
 		return nil, err
 	}
 	text := s.String()
@@ -76,11 +76,11 @@ func (b Budget) UnpricedWarning(ctx context.Context, w *store.Writer, r *store.R
 	if err != nil {
 		return nil, err
 	}
-	key, occasion := unpricedPrefix+b.key(), fmt.Sprint(window.Since.Unix())
-	if last, err := w.Setting(ctx, key); err != nil || last == occasion {
+	key, stamp := unpricedPrefix+b.key(), fmt.Sprint(window.Since.Unix())
+	if last, err := w.Setting(ctx, key); err != nil || last == stamp {
 		return nil, err
 	}
-	if err := w.Set(key, occasion); err != nil {
+	if err := w.Set(key, stamp); err != nil {
 		return nil, err
 	}
 	return Unpriced(r, b.String()), nil
@@ -93,10 +93,10 @@ func Unpriced(r *store.Record, limit string) *Alert {
 }
 
 const (
-	// planMemory is how long a project counts as running on a plan.
-	planMemory = 30 * 24 * time.Hour
-	// switchQuiet keeps a project that uses both ways from warning at every turn.
-	switchQuiet = 24 * time.Hour
+	// planLookback is how long a project counts as running on a plan.
+	planLookback = 30 * 24 * time.Hour
+	// switchCooldown keeps a project that uses both ways from warning at every turn.
+	switchCooldown = 24 * time.Hour
 )
 
 // SwitchWarning takes a call that was paid by use. It returns an alert if the
@@ -105,11 +105,11 @@ func SwitchWarning(ctx context.Context, w *store.Writer, r *store.Record) (*Aler
 	key := switchPrefix + r.Provider + "/" + r.Project
 	last, err := w.Setting(ctx, key)
 	warned := switchTime(last)
-	if err != nil || r.Time.Sub(warned) < switchQuiet {
+	if err != nil || r.Time.Sub(warned) < switchCooldown {
 		return nil, err
 	}
 	f := query.Filter{
-		Period: period.Period{Since: r.Time.Add(-planMemory), Until: r.Time}.Within(period.Period{Since: warned}),
+		Period: period.Period{Since: r.Time.Add(-planLookback), Until: r.Time}.Within(period.Period{Since: warned}),
 		Where:  map[query.Dim][]string{query.Project: {r.Project}, query.Provider: {r.Provider}},
 	}
 	before, err := total(ctx, w.Reader, f)
@@ -143,7 +143,7 @@ func switchTime(value string) time.Time {
 func RecentSwitches(ctx context.Context, r *store.Reader, now time.Time) (texts []string, err error) {
 	values, err := r.Settings(ctx, switchPrefix)
 	for _, value := range values {
-		if _, text, _ := strings.Cut(value, " "); now.Sub(switchTime(value)) < switchQuiet {
+		if _, text, _ := strings.Cut(value, " "); now.Sub(switchTime(value)) < switchCooldown {
 			texts = append(texts, text)
 		}
 	}

@@ -14,20 +14,20 @@ import (
 // A merger puts an answer together from its events. A reply that was not streamed
 // is one event.
 type merger struct {
-	blocks  []*growing
-	byKey   map[string]*growing
+	blocks  []*partialBlock
+	byKey   map[string]*partialBlock
 	stop    string
 	choices bool // there are several answers
 }
 
-type growing struct {
+type partialBlock struct {
 	Part
 	text []byte
 }
 
 // Answer returns the parts of a response, and why it ended.
 func Answer(m *recording.Message) (parts []Part, stop string) {
-	g := merger{byKey: map[string]*growing{}}
+	g := merger{byKey: map[string]*partialBlock{}}
 	events := m.Events()
 	for _, e := range events {
 		g.event(gjson.ParseBytes(e.Data), m.Status >= 400)
@@ -66,7 +66,7 @@ func (g *merger) add(key string, p Part) {
 		if p.Kind == Text && p.Text == "" {
 			return
 		}
-		b = &growing{Part: p}
+		b = &partialBlock{Part: p}
 		g.blocks, g.byKey[key] = append(g.blocks, b), b
 	}
 	b.Name, b.ID, b.text = cmp.Or(b.Name, p.Name), cmp.Or(b.ID, p.ID), append(b.text, p.Text...)

@@ -78,7 +78,7 @@ func Read(rec *store.Record, call *recording.Call) *Conversation {
 		c.readRequest(request)
 	}
 	c.Answer, c.Stop = Answer(&call.Response)
-	c.share(rec.Input + rec.CacheRead + rec.CacheWrite)
+	c.allocateTokens(rec.Input + rec.CacheRead + rec.CacheWrite)
 	for i, n := range [...]int64{call.Request.Omitted, call.Response.Omitted} {
 		if n > 0 {
 			c.Notes = append(c.Notes, fmt.Sprintf("the last %d bytes of the %s were not recorded; see max_body under [record] in the config",
@@ -117,7 +117,7 @@ func (p *Part) size() int64 {
 	return int64(quarters / 4)
 }
 
-func (c *Conversation) share(total int64) {
+func (c *Conversation) allocateTokens(total int64) {
 	var guessed int64
 	for i := range c.Prompt {
 		c.Prompt[i].Tokens = c.Prompt[i].size()

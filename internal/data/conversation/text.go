@@ -45,13 +45,13 @@ func WriteText(w io.Writer, r *store.Record, c *Conversation, full bool) error {
 		}
 		for i, p := range c.Prompt {
 			if p.Kind != Tool || full {
-				writePart(&b, p.Label()+" ("+p.weight()+")", p, full)
+				writePart(&b, p.Label()+" ("+p.tokenLabel()+")", p, full)
 				continue
 			}
 			if i == 0 {
 				b.WriteString("\n── tools (--full shows their definitions)\n")
 			}
-			fmt.Fprintf(&b, "  %s (%s)\n", safetext.Line(p.Name), p.weight())
+			fmt.Fprintf(&b, "  %s (%s)\n", safetext.Line(p.Name), p.tokenLabel())
 		}
 		for _, p := range c.Answer {
 			p.Role = "answer"
@@ -66,7 +66,7 @@ func WriteText(w io.Writer, r *store.Record, c *Conversation, full bool) error {
 	return err
 }
 
-func (p *Part) weight() string {
+func (p *Part) tokenLabel() string {
 	s := "~" + tty.Number(p.Tokens) + " tokens"
 	if p.CachePoint {
 		s += ", cache point"

@@ -64,7 +64,7 @@ type RepriceRow struct {
 
 // PreviewReprice returns what [Reprice] would do.
 func PreviewReprice(ctx context.Context, p paths.Paths, req RepriceRequest) (RepriceResult, error) {
-	t, err := newTally(p, req)
+	rp, err := newRepricer(p, req)
 	if err != nil {
 		return RepriceResult{}, err
 	}
@@ -72,33 +72,33 @@ func PreviewReprice(ctx context.Context, p paths.Paths, req RepriceRequest) (Rep
 		if err != nil {
 			return RepriceResult{}, err
 		}
-		t.reprice(rec)
+		rp.reprice(rec)
 	}
-	return t.result(), nil
+	return rp.result(), nil
 }
 
 // Reprice stores the new costs.
 var Reprice = edit.Define("reprice", func(ctx context.Context, env *edit.Env, req RepriceRequest) (RepriceResult, error) {
-	t, err := newTally(env.Paths, req)
+	rp, err := newRepricer(env.Paths, req)
 	if err != nil {
 		return RepriceResult{}, err
 	}
-	if n, err := env.Store.Update(ctx, req.Filter, t.reprice); err != nil {
+	if n, err := env.Store.Update(ctx, req.Filter, rp.reprice); err != nil {
 		return RepriceResult{}, fmt.Errorf("stopped after %d records: %w; run it again to finish", n, err)
 	}
-	return t.result(), nil
+	return rp.result(), nil
 })
 
-type tally struct {
+type repricer struct {
 	prices       *price.Table
 	onlyUnpriced bool
 	rows         map[[2]string]*RepriceRow
 	RepriceResult
 }
 
-func newTally(p paths.Paths, req RepriceRequest) (*tally, error) {
+func newRepricer(p paths.Paths, req RepriceRequest) (*repricer, error) {
 	prices, err := Prices(p)
-	return &tally{prices: prices, onlyUnpriced: req.OnlyUnpriced, rows: map[[2]string]*RepriceRow{}}, err
+	return &repricer{prices: prices, onlyUnpriced: req.OnlyUnpriced, rows: map[[2]string]*RepriceRow{}}, err
 }
 
 // usageOf returns what a record's price depends on, or why it has no price to
@@ -124,28 +124,28 @@ func usageOf(r *store.Record) (u provider.Usage, whyNot string) {
 }
 
 // reprice gives r its current cost, and reports whether that changed it.
-func (t *tally) reprice(r *store.Record) bool {
-	if t.onlyUnpriced && r.Cost != nil {
+func (rp *repricer) reprice(r *store.Record) bool {
+	if rp.onlyUnpriced && r.Cost != nil {
 		return false
 	}
 	u, whyNot := usageOf(r)
 	if whyNot != "" {
 		return false
 	}
-	t.Checked++
-	c := t.prices.Cost(r.Provider, r.Model, r.Time, &u)
+	rp.Checked++
+	c := rp.prices.Cost(r.Provider, r.Model, r.Time, &u)
 	changed := !sameCost(r.Cost, c.Total) || r.CacheSaved != c.CacheSaved
 	if !changed && c.Total != nil {
 		return false
 	}
 	key := [2]string{r.Provider, r.Model}
-	if t.rows[key] == nil {
-		t.rows[key] = &RepriceRow{Provider: r.Provider, Model: r.Model}
+	if rp.rows[key] == nil {
+		rp.rows[key] = &RepriceRow{Provider: r.Provider, Model: r.Model}
 	}
-	row := t.rows[key]
+	row := rp.rows[key]
 	row.Reason, row.Fix = cmp.Or(row.Reason, c.Reason), cmp.Or(row.Fix, c.Fix)
 	row.count(r.Cost, c.Total, changed)
-	t.Total.count(r.Cost, c.Total, changed)
+	rp.Total.count(r.Cost, c.Total, changed)
 	if changed && len(r.Detail) == 0 {
 		r.Detail, _ = json.Marshal(u) // plain counts cannot fail
 	}
@@ -175,12 +175,12 @@ func (r *RepriceRow) count(before, after *money.USD, changed bool) {
 	}
 }
 
-func (t *tally) result() RepriceResult {
-	t.Rows = slices.AppendSeq([]*RepriceRow{}, maps.Values(t.rows))
-	slices.SortFunc(t.Rows, func(a, b *RepriceRow) int {
+func (rp *repricer) result() RepriceResult {
+	rp.Rows = slices.AppendSeq([]*RepriceRow{}, maps.Values(rp.rows))
+	slices.SortFunc(rp.Rows, func(a, b *RepriceRow) int {
 		return cmp.Or(cmp.Compare(b.Changed, a.Changed), cmp.Compare(a.Provider, b.Provider), cmp.Compare(a.Model, b.Model))
 	})
-	return t.RepriceResult
+	return rp.RepriceResult
 }
 
 // An Explanation is a record's cost at the current prices, line by line.

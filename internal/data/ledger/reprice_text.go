@@ -27,7 +27,7 @@ func exact(u money.USD) string {
 	return text
 }
 
-func say(w io.Writer, prefix, text string) {
+func writeWrapped(w io.Writer, prefix, text string) {
 	fmt.Fprintln(w, strings.TrimSuffix(tty.Of(w).Wrap(prefix, safetext.Line(text)), "\n"))
 }
 
@@ -69,7 +69,7 @@ func (e *Explanation) Write(w io.Writer, r *store.Record) error {
 	if e.PricedAs != "" && e.PricedAs != r.Model {
 		about += ", priced as " + e.PricedAs
 	}
-	say(w, "", about)
+	writeWrapped(w, "", about)
 	total := "unknown"
 	if e.Total != nil {
 		total = exact(*e.Total)
@@ -87,7 +87,7 @@ func (e *Explanation) Write(w io.Writer, r *store.Record) error {
 		fmt.Fprintln(w)
 	}
 	for _, note := range notes {
-		say(w, "- ", note)
+		writeWrapped(w, "- ", note)
 	}
 	return err
 }
@@ -175,7 +175,7 @@ func (res *RepriceResult) Write(w io.Writer) error {
 	}
 	for _, r := range res.Rows {
 		if r.Unpriced > 0 {
-			say(w, "- ", fmt.Sprintf("%s without a price: %s; %s", tty.Count(r.Unpriced, "record"), r.Reason, r.Fix))
+			writeWrapped(w, "- ", fmt.Sprintf("%s without a price: %s; %s", tty.Count(r.Unpriced, "record"), r.Reason, r.Fix))
 		}
 	}
 	return nil

@@ -13,9 +13,9 @@ import (
 // A Filter applies an expression to records, and to their recordings where it asks
 // for those. A nil Filter matches everything. It is not safe for concurrent use.
 type Filter struct {
-	match   *filter.Filter
-	traffic traffic
-	blind   int // calls whose headers or bodies were asked for in vain
+	match      *filter.Filter
+	traffic    traffic
+	unsearched int // calls whose headers or bodies were asked for in vain
 }
 
 // OpenFilter compiles a command's arguments, or returns nil if there are none. Its
@@ -39,7 +39,7 @@ func (f *Filter) Match(rec *store.Record) (bool, error) {
 	f.traffic = traffic{reader: f.traffic.reader, record: rec}
 	ok := f.match.Match(rec, &f.traffic)
 	if f.traffic.needed && f.traffic.call == nil {
-		f.blind++
+		f.unsearched++
 	}
 	return ok && f.traffic.err == nil, f.traffic.err
 }
@@ -54,10 +54,10 @@ func (f *Filter) Condition() query.Condition {
 
 // Note says how many calls so far could not be searched, or is empty.
 func (f *Filter) Note() string {
-	if f == nil || f.blind == 0 {
+	if f == nil || f.unsearched == 0 {
 		return ""
 	}
-	return fmt.Sprintf("the filter could not search the headers or bodies of calls that were not recorded (%d); %s", f.blind, Hint)
+	return fmt.Sprintf("the filter could not search the headers or bodies of calls that were not recorded (%d); %s", f.unsearched, Hint)
 }
 
 // Hint says how to get recordings.

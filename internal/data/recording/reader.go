@@ -14,8 +14,8 @@ import (
 	"github.com/hmeter/hmeter/store"
 )
 
-// settle is how long after a call's end its recording may still be on its way.
-const settle = 500 * time.Millisecond
+// maxWriteDelay is how long after a call's end its recording may still be on its way.
+const maxWriteDelay = 500 * time.Millisecond
 
 // A Reader looks up recordings, and needs no write access. It is not safe for
 // concurrent use.
@@ -49,10 +49,10 @@ func (r *Reader) load(rec *store.Record, bodies bool) (*Call, error) {
 		if err != nil {
 			return nil, fmt.Errorf("read the recording of %s in %s: %w", store.ShortID(rec.ID), r.path, err)
 		}
-		if age := time.Since(ended); whole || age < 0 || age > settle {
+		if age := time.Since(ended); whole || age < 0 || age > maxWriteDelay {
 			return call, nil
 		}
-		time.Sleep(pause)
+		time.Sleep(batchDelay)
 		if r.db == nil {
 			r.opened = time.Time{}
 		}

@@ -12,12 +12,12 @@ import (
 )
 
 const (
-	// pause lets drafts gather for one transaction.
-	pause = 25 * time.Millisecond
+	// batchDelay lets drafts gather for one transaction.
+	batchDelay = 25 * time.Millisecond
 	// Past busyBatch drafts at once, time matters more than space.
 	busyBatch = 4
-	// draftCost is the memory that a waiting draft is charged beside its body.
-	draftCost = 2 << 10
+	// messageOverhead is the memory that a waiting draft is charged beside its body.
+	messageOverhead = 2 << 10
 )
 
 // A Recorder masks and stores the traffic of live calls on a goroutine of its own.
@@ -25,12 +25,12 @@ const (
 type Recorder struct {
 	paths  paths.Paths
 	config *config.Record
-	memory *memory
+	pool   *bufferPool
 	wake   chan struct{}
 	done   chan struct{}
 
 	mu     sync.Mutex
-	queue  []*draft
+	queue  []*rawMessage
 	closed bool
 	health Health
 }
@@ -44,7 +44,7 @@ type Health struct {
 
 // NewRecorder starts a recorder. It touches no file until there is a call to store.
 func NewRecorder(p paths.Paths, cfg *config.Record) *Recorder {
-	r := &Recorder{paths: p, config: cfg, memory: newMemory(cfg), wake: make(chan struct{}, 1), done: make(chan struct{})}
+	r := &Recorder{paths: p, config: cfg, pool: newBufferPool(cfg), wake: make(chan struct{}, 1), done: make(chan struct{})}
 	go r.run()
 	return r
 }
@@ -52,7 +52,7 @@ func NewRecorder(p paths.Paths, cfg *config.Record) *Recorder {
 // Start starts to record a call. It returns nil if the config excludes the request.
 // Origin is the URL's scheme and host.
 func (r *Recorder) Start(rec *store.Record, origin string, req *wire.Request) *Recording {
-	return newRecording(r.config, r.memory, rec, origin, req, r.enqueue)
+	return newRecording(r.config, r.pool, rec, origin, req, r.enqueue)
 }
 
 // Health returns the recorder's state.
@@ -71,18 +71,18 @@ func (r *Recorder) Close() {
 	<-r.done
 }
 
-func (r *Recorder) enqueue(d *draft) {
+func (r *Recorder) enqueue(raw *rawMessage) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	if r.closed || !r.memory.take(draftCost) {
+	if r.closed || !r.pool.reserve(messageOverhead) {
 		r.health.Lost++
-		r.memory.free(d.Body)
+		r.pool.free(raw.Body)
 		return
 	}
-	if d.Omitted > 0 {
+	if raw.Omitted > 0 {
 		r.health.Cut++
 	}
-	r.queue = append(r.queue, d)
+	r.queue = append(r.queue, raw)
 	select {
 	case r.wake <- struct{}{}:
 	default:
@@ -96,7 +96,7 @@ func (r *Recorder) run() {
 	var scratch Piece
 	// Each draft leaves a signal in wake, which outlasts its closing.
 	for range r.wake {
-		time.Sleep(pause)
+		time.Sleep(batchDelay)
 		r.mu.Lock()
 		batch := r.queue
 		r.queue = nil
@@ -117,20 +117,20 @@ func (r *Recorder) run() {
 	}
 }
 
-func (r *Recorder) store(w *Writer, batch []*draft, scratch *Piece) (failed int, err error) {
+func (r *Recorder) store(w *Writer, batch []*rawMessage, scratch *Piece) (failed int, err error) {
 	codec := byte(codecZstd)
 	if len(batch) > busyBatch {
 		codec = codecS2
 	}
-	release := func(d *draft) {
-		r.memory.free(d.Body)
-		r.memory.give(draftCost)
+	release := func(raw *rawMessage) {
+		r.pool.free(raw.Body)
+		r.pool.release(messageOverhead)
 	}
 	rest := batch
 	var fault error
 	err = w.Write(func(yield func(*Piece) bool) {
 		for more := true; more && len(rest) > 0; rest = rest[1:] {
-			if err := rest[0].sealSafely(scratch, codec); err != nil {
+			if err := rest[0].packSafely(scratch, codec); err != nil {
 				failed, fault = failed+1, err
 			} else {
 				more = yield(scratch)
@@ -138,8 +138,8 @@ func (r *Recorder) store(w *Writer, batch []*draft, scratch *Piece) (failed int,
 			release(rest[0])
 		}
 	})
-	for _, d := range rest {
-		release(d)
+	for _, raw := range rest {
+		release(raw)
 	}
 	if err != nil {
 		return len(batch), err
@@ -147,13 +147,13 @@ func (r *Recorder) store(w *Writer, batch []*draft, scratch *Piece) (failed int,
 	return failed, fault
 }
 
-// sealSafely keeps a fault in masking from ending the daemon, and the calls that it relays.
-func (d *draft) sealSafely(p *Piece, codec byte) (err error) {
+// packSafely keeps a fault in masking from ending the daemon, and the calls that it relays.
+func (raw *rawMessage) packSafely(p *Piece, codec byte) (err error) {
 	defer func() {
 		if v := recover(); v != nil {
 			err = fmt.Errorf("a body could not be masked, so it was left out (%T)", v)
 		}
 	}()
-	d.seal(p, codec)
+	raw.pack(p, codec)
 	return nil
 }

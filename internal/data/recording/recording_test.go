@@ -55,7 +55,7 @@ func (r *rig) Unreadable(err error) { r.t.Fatal(err) }
 // flush stores all, and starts a new recorder.
 func (r *rig) flush() Health {
 	r.Close()
-	if left, want := r.memory.left.Load(), newMemory(r.config).left.Load(); left != want {
+	if left, want := r.pool.left.Load(), newBufferPool(r.config).left.Load(); left != want {
 		r.t.Errorf("%d bytes were not given back", want-left)
 	}
 	health := r.Health()
@@ -283,7 +283,7 @@ func BenchmarkRecord(b *testing.B) {
 		b.Run(fmt.Sprintf("%dKB", size.prompt/1000), func(b *testing.B) {
 			r := newRig(b, `max_size = "50MB"`)
 			for range b.N {
-				for script.Play(r); r.memory.left.Load() < 4<<20; {
+				for script.Play(r); r.pool.left.Load() < 4<<20; {
 					time.Sleep(time.Millisecond)
 				}
 			}

@@ -68,7 +68,9 @@ type (
 
 func writeCCI(enc *json.Encoder, r *store.Record, call *recording.Call) error {
 	q, s := &call.Request, &call.Response
-	after := func(ms int64) string { return r.Time.Add(time.Duration(ms) * time.Millisecond).UTC().Format(stamp) }
+	after := func(ms int64) string {
+		return r.Time.Add(time.Duration(ms) * time.Millisecond).UTC().Format(timeLayout)
+	}
 	err := enc.Encode(cciRequest{"request", r.ID, after(0), q.Method, q.URL, headerMap(q.Header), newBody(q), r})
 	if err != nil || s.Status == 0 {
 		return err
@@ -80,7 +82,7 @@ func writeCCI(enc *json.Encoder, r *store.Record, call *recording.Call) error {
 	for i, e := range events {
 		at := after(r.FirstByteMS)
 		if !e.Time.IsZero() {
-			at = e.Time.Format(stamp)
+			at = e.Time.Format(timeLayout)
 		}
 		if err := enc.Encode(cciChunk{cciAnswer{"response_chunk", r.ID, at, s.Status}, i, chunkContent(e.Data)}); err != nil {
 			return err
@@ -91,7 +93,7 @@ func writeCCI(enc *json.Encoder, r *store.Record, call *recording.Call) error {
 
 func merged(r *store.Record, call *recording.Call) cciMerged {
 	q, s := &call.Request, &call.Response
-	m := cciMerged{ID: r.ID, Time: r.Time.UTC().Format(stamp), Method: q.Method, URL: q.URL, Body: newBody(q).Body,
+	m := cciMerged{ID: r.ID, Time: r.Time.UTC().Format(timeLayout), Method: q.Method, URL: q.URL, Body: newBody(q).Body,
 		Status: s.Status, Latency: r.DurationMS, Record: r}
 	var text strings.Builder
 	parts, _ := conversation.Answer(s)

@@ -42,27 +42,27 @@ func (e *Export) writeCSV(out io.Writer) error {
 
 func cell(v reflect.Value) (string, error) {
 	if v.Kind() == reflect.String {
-		return protect(v.String()), nil
+		return escapeCell(v.String()), nil
 	}
 	b, err := json.Marshal(v.Interface())
 	switch {
 	case err != nil || string(b) == "null":
 		return "", err
 	case v.Kind() == reflect.Slice:
-		return protect(string(b)), nil
+		return escapeCell(string(b)), nil
 	}
 	return strings.Trim(string(b), `"`), nil
 }
 
-// protect makes text safe in a spreadsheet, in a way that unprotect can undo.
-func protect(s string) string {
+// escapeCell makes text safe in a spreadsheet, in a way that unprotect can undo.
+func escapeCell(s string) string {
 	if strings.HasPrefix(s, "'") {
 		s = "'" + s
 	}
 	return safetext.Cell(strings.ReplaceAll(s, `\`, `\\`))
 }
 
-func unprotect(s string) string {
+func unescapeCell(s string) string {
 	s = strings.TrimPrefix(s, "'")
 	var b []byte
 	for {
@@ -118,11 +118,11 @@ func (im *importer) readCSV(in *bufio.Reader, skip int, separator rune) error {
 		var row []string
 		row, err = r.Read()
 		if bad, ok := errors.AsType[*csv.ParseError](err); ok {
-			im.reject(place{"line", skip + bad.StartLine}, bad.Err)
+			im.reject(position{"line", skip + bad.StartLine}, bad.Err)
 			err = nil
 		} else if err == nil && strings.TrimSpace(strings.Join(row, "")) != "" && !slices.Equal(row, header) {
 			line, _ := r.FieldPos(0)
-			im.at = place{"line", skip + line}
+			im.at = position{"line", skip + line}
 			err = im.done(im.readRow(layout, row))
 		}
 	}
@@ -168,7 +168,7 @@ func (im *importer) readRow(layout []column, row []string) error {
 			text = row[i]
 		}
 		if kind := c.of(&rec).Kind(); kind == reflect.String || kind == reflect.Slice {
-			text = unprotect(text)
+			text = unescapeCell(text)
 		}
 		if err := c.set(&rec, text); err != nil {
 			return err

@@ -23,8 +23,8 @@ import (
 	"github.com/hmeter/hmeter/store"
 )
 
-// A head is a request as a file gives it.
-type head struct {
+// A requestHead is a request as a file gives it.
+type requestHead struct {
 	wire.Request              // with a whole URL as its Target
 	record       gjson.Result // hmeter's own, if it wrote the file
 	bare         bool         // the file has no traffic for it
@@ -33,12 +33,12 @@ type head struct {
 }
 
 // begin starts a call. It returns nil if the rest of the call is of no use.
-func (im *importer) begin(h *head) (wire.Exchange, error) {
+func (im *importer) begin(h *requestHead) (wire.Exchange, error) {
 	h.Method, h.Target = strings.ToUpper(strings.TrimSpace(h.Method)), strings.TrimSpace(h.Target)
 	h.WebSocket = strings.HasPrefix(h.Target, "ws") || strings.EqualFold(h.Header.Get("upgrade"), "websocket") ||
 		h.Method == "CONNECT" && h.Header.Get("sec-websocket-version") != ""
 	if h.record.IsObject() {
-		return im.beginOwn(h)
+		return im.beginExported(h)
 	}
 	u, err := url.Parse(h.Target)
 	switch {
@@ -82,28 +82,28 @@ func markPlan(h wire.Header) {
 	}
 }
 
-// An ownCall records the traffic of a call whose record is given, and keeps that at its end.
-type ownCall struct {
+// An exportedCall records the traffic of a call whose record is given, and keeps that at its end.
+type exportedCall struct {
 	wire.Exchange
 	keep func()
 }
 
-func (c ownCall) End(at time.Time, err error) {
+func (c exportedCall) End(at time.Time, err error) {
 	c.Exchange.End(at, err)
 	c.keep()
 }
 
-func (im *importer) beginOwn(h *head) (wire.Exchange, error) {
+func (im *importer) beginExported(h *requestHead) (wire.Exchange, error) {
 	rec, err := decodeRecord(h.record)
 	if err == nil {
-		err = im.adopt(rec)
+		err = im.normalize(rec)
 	}
 	if err != nil {
 		return nil, err
 	}
 	if !h.bare {
-		if tape := im.tape(rec, &h.Request); tape != nil {
-			return ownCall{tape, func() { im.keep(rec) }}, nil
+		if tape := im.newRecording(rec, &h.Request); tape != nil {
+			return exportedCall{tape, func() { im.keep(rec) }}, nil
 		}
 	}
 	im.keep(rec)
@@ -117,10 +117,10 @@ func (im *importer) tee(rec store.Record, req *wire.Request) wire.Exchange {
 		im.maskedKeys[rec.Key] = true
 		im.mu.Unlock()
 	}
-	return im.tape(&rec, req)
+	return im.newRecording(&rec, req)
 }
 
-func (im *importer) tape(rec *store.Record, req *wire.Request) wire.Exchange {
+func (im *importer) newRecording(rec *store.Record, req *wire.Request) wire.Exchange {
 	if im.DryRun || !im.Record && !im.Config.Record.Always(rec.Project) {
 		im.result.Unrecorded++
 		return nil
@@ -137,7 +137,7 @@ func (im *importer) tape(rec *store.Record, req *wire.Request) wire.Exchange {
 }
 
 // ids returns a source of the ids of a call's records, of which a WebSocket or a batch has many.
-func (h *head) ids() func() string {
+func (h *requestHead) ids() func() string {
 	n := 0
 	return func() string {
 		if n++; n == 1 {
@@ -175,8 +175,8 @@ func parseTime(v gjson.Result) (time.Time, error) {
 	return time.Time{}, errors.New("it has no time such as 2026-11-05T14:30:00Z")
 }
 
-// later adds milliseconds to a time. A HAR says -1 for what it does not know.
-func later(t time.Time, ms gjson.Result) time.Time {
+// addMillis adds milliseconds to a time. A HAR says -1 for what it does not know.
+func addMillis(t time.Time, ms gjson.Result) time.Time {
 	if n := ms.Float(); n > 0 && n < 1e9 {
 		return t.Add(time.Duration(n * float64(time.Millisecond)))
 	}

@@ -85,9 +85,9 @@ func (e *Export) Write(out io.Writer, format Format) error {
 	case HAR:
 		err = e.writeHAR(w, enc)
 	case CCI:
-		err = e.each(true, func(r *store.Record, c *recording.Call) error { return writeCCI(enc, r, orOutline(r, c)) })
+		err = e.each(true, func(r *store.Record, c *recording.Call) error { return writeCCI(enc, r, orPlaceholder(r, c)) })
 	case CCIMerged:
-		err = e.each(true, func(r *store.Record, c *recording.Call) error { return enc.Encode(merged(r, orOutline(r, c))) })
+		err = e.each(true, func(r *store.Record, c *recording.Call) error { return enc.Encode(merged(r, orPlaceholder(r, c))) })
 	default:
 		err = fmt.Errorf("unknown format %q", format)
 	}

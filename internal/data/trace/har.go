@@ -95,7 +95,7 @@ const (
 	opBinary = 2
 )
 
-const stamp = "2006-01-02T15:04:05.000000Z"
+const timeLayout = "2006-01-02T15:04:05.000000Z"
 
 func (e *Export) writeHAR(w *bufio.Writer, enc *json.Encoder) error {
 	// A bufio.Writer keeps its first error for Flush.
@@ -108,7 +108,7 @@ func (e *Export) writeHAR(w *bufio.Writer, enc *json.Encoder) error {
 		if e.Calls > 0 {
 			_ = w.WriteByte(',')
 		}
-		entry := newEntry(r, orOutline(r, call))
+		entry := newEntry(r, orPlaceholder(r, call))
 		if call == nil {
 			entry.Comment = "headers and bodies were not recorded"
 		}
@@ -118,8 +118,8 @@ func (e *Export) writeHAR(w *bufio.Writer, enc *json.Encoder) error {
 	return err
 }
 
-// orOutline stands in for a missing recording with what the record knows.
-func orOutline(r *store.Record, call *recording.Call) *recording.Call {
+// orPlaceholder stands in for a missing recording with what the record knows.
+func orPlaceholder(r *store.Record, call *recording.Call) *recording.Call {
 	if call == nil {
 		call = &recording.Call{Request: recording.Message{Method: r.Method, URL: filter.URL(r)}}
 	}
@@ -131,7 +131,7 @@ func newEntry(r *store.Record, call *recording.Call) *harEntry {
 	q, s := &call.Request, &call.Response
 	wait := min(r.FirstByteMS, r.DurationMS)
 	entry := &harEntry{
-		Started: r.Time.UTC().Format(stamp), Time: r.DurationMS, Resource: "fetch", Record: r,
+		Started: r.Time.UTC().Format(timeLayout), Time: r.DurationMS, Resource: "fetch", Record: r,
 		Timings: harTimings{Wait: wait, Receive: r.DurationMS - wait},
 		Request: harRequest{Method: q.Method, URL: q.URL, harHead: newHead(q.Proto, q.Header), Query: queryPairs(q.URL)},
 		Response: harResponse{Status: s.Status, StatusText: http.StatusText(s.Status), harHead: newHead(q.Proto, s.Header),

@@ -41,7 +41,7 @@ type Options struct {
 // valid even with an error: what came before that has been kept.
 func Import(ctx context.Context, file io.Reader, o Options) (*Result, error) {
 	im := &importer{ctx: ctx, Options: o, session: edit.NewSession(o.Paths),
-		open: map[string]*openCall{}, pieces: map[string][]recording.Piece{}, maskedKeys: map[string]bool{}, twins: map[[sha256.Size]byte]int{}}
+		open: map[string]*openCall{}, pieces: map[string][]recording.Piece{}, maskedKeys: map[string]bool{}, duplicates: map[[sha256.Size]byte]int{}}
 	im.hosts = o.Config.MeteredHosts()
 	im.meter = meter.New(meter.Options{
 		Hosts: im.hosts, Emit: im.emit, Tee: im.tee, Throttle: func() { im.flush(false) },
@@ -69,15 +69,15 @@ type importer struct {
 	hosts   *provider.Hosts
 	meter   *meter.Meter
 	failed  error // of storing
-	at      place
+	at      position
 
 	// The calls of a trace that await their responses.
 	open  map[string]*openCall
 	order []*openCall
 	held  int // bytes that they may be holding
 
-	twins   map[[sha256.Size]byte]int // identical entries of a HAR, among those of one instant
-	instant time.Time
+	duplicates map[[sha256.Size]byte]int // identical entries of a HAR, among those of one instant
+	instant    time.Time
 
 	// mu guards the rest, since the meter emits estimates from its own goroutine.
 	mu         sync.Mutex
@@ -88,13 +88,13 @@ type importer struct {
 	maskedKeys map[string]bool              // fingerprints of what is only a mask
 }
 
-// A place is a line or an entry of the file.
-type place struct {
+// A position is a line or an entry of the file.
+type position struct {
 	unit string
 	n    int
 }
 
-func (im *importer) reject(at place, problem error) {
+func (im *importer) reject(at position, problem error) {
 	im.mu.Lock()
 	defer im.mu.Unlock()
 	im.result.Bad++
@@ -121,14 +121,14 @@ func (im *importer) loadJSON(v gjson.Result) error {
 
 // load takes a record that hmeter exported, as it was priced then.
 func (im *importer) load(rec *store.Record) error {
-	if err := im.adopt(rec); err != nil {
+	if err := im.normalize(rec); err != nil {
 		return err
 	}
 	im.keep(rec)
 	return nil
 }
 
-func (im *importer) adopt(rec *store.Record) error {
+func (im *importer) normalize(rec *store.Record) error {
 	tidy := func(s string) string { return strings.ToLower(strings.TrimSpace(s)) }
 	for _, s := range [...]*string{&rec.ID, &rec.Host, &rec.Method, &rec.Provider, &rec.Model} {
 		*s = strings.TrimSpace(*s)
@@ -145,9 +145,9 @@ func (im *importer) adopt(rec *store.Record) error {
 // emit takes a record from the meter.
 func (im *importer) emit(rec store.Record) {
 	// A browser's HAR holds every site, and many have a path such as /messages.
-	stranger := im.result.Format == HAR && im.hosts.Lookup(rec.Host, 443) == "" && rec.Provider == provider.Custom && rec.Detail == nil
+	otherSite := im.result.Format == HAR && im.hosts.Lookup(rec.Host, 443) == "" && rec.Provider == provider.Custom && rec.Detail == nil
 	problem := check(&rec)
-	if !stranger && problem == nil {
+	if !otherSite && problem == nil {
 		im.keep(&rec)
 		return
 	}
@@ -169,7 +169,7 @@ func (im *importer) keep(rec *store.Record) {
 		rec.Key = ""
 	}
 	im.result.add(rec)
-	im.batch.Records, im.size = append(im.batch.Records, *rec), im.size+weight(rec)
+	im.batch.Records, im.size = append(im.batch.Records, *rec), im.size+approxSize(rec)
 	for _, p := range im.pieces[rec.ID] {
 		im.batch.Pieces, im.size = append(im.batch.Pieces, p), im.size+len(p.Head)+len(p.Body)
 	}

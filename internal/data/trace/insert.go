@@ -46,9 +46,9 @@ var insert = edit.Define("import", func(ctx context.Context, env *edit.Env, b ba
 
 // No real call comes near these.
 const (
-	maxCount  = 1e10
-	maxCost   = 100_000 * money.Dollar
-	maxWeight = 64 << 10
+	maxCount      = 1e10
+	maxCost       = 100_000 * money.Dollar
+	maxRecordSize = 64 << 10
 )
 
 func plausible(t time.Time) bool { return t.Year() >= 2000 && t.Year() < 2200 }
@@ -69,14 +69,14 @@ func check(r *store.Record) error {
 		return errors.New("it has a count that is negative or absurd")
 	case r.Cost != nil && (*r.Cost < 0 || *r.Cost > maxCost), r.CacheSaved < -maxCost || r.CacheSaved > maxCost:
 		return fmt.Errorf("its cost is not between $0 and %v", maxCost)
-	case weight(r) > maxWeight:
-		return fmt.Errorf("its record is larger than %d KB", maxWeight>>10)
+	case approxSize(r) > maxRecordSize:
+		return fmt.Errorf("its record is larger than %d KB", maxRecordSize>>10)
 	}
 	return nil
 }
 
-// weight is about the size of a record as JSON.
-func weight(r *store.Record) int {
+// approxSize is about the size of a record as JSON.
+func approxSize(r *store.Record) int {
 	n := 600 + len(r.Detail)
 	for _, s := range [...]string{r.Host, r.Method, r.Path, r.UserAgent, r.Provider, r.Model, r.Exe, r.Program, r.Cwd, r.User,
 		r.Project, r.Branch, r.Remote, r.Run, r.Src, r.Dst, r.Session, r.Key, r.RequestID, r.ResponseID, r.Error} {

@@ -15,11 +15,11 @@ import (
 	"github.com/hmeter/hmeter/internal/base/files"
 )
 
-// maxUnit bounds a line, a row or an entry, which is all of a file that is in memory at once.
-const maxUnit = 64 << 20
+// maxEntrySize bounds a line, a row or an entry, which is all of a file that is in memory at once.
+const maxEntrySize = 64 << 20
 
 var (
-	errTooLong = fmt.Errorf("it is longer than %d MB", maxUnit>>20)
+	errTooLong = fmt.Errorf("it is longer than %d MB", maxEntrySize>>20)
 	errNotJSON = errors.New("it is not JSON, or is nested more than 10000 deep")
 	errNotUTF8 = errors.New("it is not UTF-8; save the file in that encoding, or convert it with iconv")
 	errFormat  = errors.New("it is not a HAR, a claude-code-inspector trace, or JSONL or CSV from `hmeter export`")
@@ -32,8 +32,8 @@ type limiter struct {
 }
 
 func (l *limiter) Read(p []byte) (int, error) {
-	if l.used > maxUnit {
-		return 0, fmt.Errorf("a row or entry is longer than %d MB", maxUnit>>20)
+	if l.used > maxEntrySize {
+		return 0, fmt.Errorf("a row or entry is longer than %d MB", maxEntrySize>>20)
 	}
 	n, err := l.r.Read(p)
 	l.used += n
@@ -70,7 +70,7 @@ func (im *importer) read(file io.Reader) error {
 		return err
 	}
 	if err != nil && err != io.EOF { // Peek reports an error only once
-		in = bufio.NewReaderSize(io.MultiReader(bytes.NewReader(start), failing{err}), size)
+		in = bufio.NewReaderSize(io.MultiReader(bytes.NewReader(start), errReader{err}), size)
 	}
 	if bytes.IndexByte(start, '\n') < 0 && bytes.IndexByte(start, '\r') >= 0 {
 		in = bufio.NewReaderSize(loneCR{in}, size)
@@ -98,9 +98,9 @@ func (im *importer) read(file io.Reader) error {
 	return im.readLines(in)
 }
 
-type failing struct{ err error }
+type errReader struct{ err error }
 
-func (f failing) Read([]byte) (int, error) { return 0, f.err }
+func (f errReader) Read([]byte) (int, error) { return 0, f.err }
 
 func (im *importer) readLines(in *bufio.Reader) error {
 	var long []byte
@@ -108,17 +108,17 @@ func (im *importer) readLines(in *bufio.Reader) error {
 		line, err := in.ReadSlice('\n')
 		if errors.Is(err, bufio.ErrBufferFull) {
 			for long = append(long[:0], line...); errors.Is(err, bufio.ErrBufferFull); {
-				if line, err = in.ReadSlice('\n'); len(long) <= maxUnit {
+				if line, err = in.ReadSlice('\n'); len(long) <= maxEntrySize {
 					long = append(long, line...)
 				}
 			}
 			line = long
 		}
-		im.at = place{"line", n}
+		im.at = position{"line", n}
 		var problem error
 		// Files that were joined have a byte-order mark at each seam.
 		switch text := bytes.TrimSpace(bytes.TrimPrefix(line, []byte("\ufeff"))); {
-		case len(line) > maxUnit:
+		case len(line) > maxEntrySize:
 			problem = errTooLong
 		case len(text) == 0:
 		case !utf8.Valid(text):
@@ -137,19 +137,19 @@ func (im *importer) readLines(in *bufio.Reader) error {
 	}
 }
 
-// A stream reads JSON that is not in lines, a value at a time.
-type stream struct {
+// A jsonStream reads JSON that is not in lines, a value at a time.
+type jsonStream struct {
 	*json.Decoder
 	limit *limiter
 	raw   json.RawMessage
 }
 
-func newStream(r io.Reader) *stream {
+func newJSONStream(r io.Reader) *jsonStream {
 	limit := &limiter{r: r}
-	return &stream{Decoder: json.NewDecoder(limit), limit: limit}
+	return &jsonStream{Decoder: json.NewDecoder(limit), limit: limit}
 }
 
-func (s *stream) value() (gjson.Result, error) {
+func (s *jsonStream) value() (gjson.Result, error) {
 	s.limit.used = 0
 	if err := s.Decode(&s.raw); err != nil {
 		return gjson.Result{}, err
@@ -158,7 +158,7 @@ func (s *stream) value() (gjson.Result, error) {
 }
 
 // enter moves into the object that comes next, up to the value of a key.
-func (s *stream) enter(key string) error {
+func (s *jsonStream) enter(key string) error {
 	if t, err := s.Token(); err != nil || t != json.Delim('{') {
 		return errFormat
 	}
@@ -176,13 +176,13 @@ func (s *stream) enter(key string) error {
 
 // each reads the elements of the array that comes next, or else a series of values.
 // JSON gives no way to go on after a syntax error, so that ends the file.
-func (im *importer) each(s *stream, array bool, read func(gjson.Result) error) error {
+func (im *importer) each(s *jsonStream, array bool, read func(gjson.Result) error) error {
 	if array {
 		if t, err := s.Token(); err != nil || t != json.Delim('[') {
 			return errFormat
 		}
 	}
-	im.at = place{"entry", 0}
+	im.at = position{"entry", 0}
 	var err error
 	for err == nil && s.More() {
 		im.at.n++
@@ -208,7 +208,7 @@ func (im *importer) each(s *stream, array bool, read func(gjson.Result) error) e
 
 // readValues reads lines as jq rewrites them: indented, or gathered in an array.
 func (im *importer) readValues(in io.Reader, array bool) error {
-	return im.each(newStream(in), array, im.readObject)
+	return im.each(newJSONStream(in), array, im.readObject)
 }
 
 func (im *importer) readObject(v gjson.Result) error {

@@ -15,8 +15,8 @@ import (
 // maxHeld bounds what the calls that await their responses may hold. Past it, the
 // oldest is taken to have had none.
 const (
-	maxHeld   = 32 << 20
-	leastHeld = 256
+	maxHeld = 32 << 20
+	minHeld = 256
 )
 
 // An openCall is a request of a trace whose response has not ended.
@@ -44,7 +44,7 @@ func cciBytes(body, encoding gjson.Result) ([]byte, error) {
 }
 
 // cciHead copies what it keeps, so as not to keep the whole line.
-func cciHead(o object, key string) (*head, error) {
+func cciHead(o object, key string) (*requestHead, error) {
 	began, err := parseTime(o["timestamp"])
 	if err != nil {
 		return nil, err
@@ -52,11 +52,11 @@ func cciHead(o object, key string) (*head, error) {
 	if key == "" {
 		return nil, errors.New("it has no id")
 	}
-	h := &head{record: o["hmeter"], Request: wire.Request{
+	h := &requestHead{record: o["hmeter"], Request: wire.Request{
 		Time: began, Proto: "HTTP/1.1", Method: strings.Clone(o["method"].Str), Target: strings.Clone(o["url"].Str), Header: cciHeader(o["headers"]),
 	}}
 	// The file's id may be as weak as "1", so it is not used as it is.
-	h.id = deriveID(began, digest(key, began.UTC().Format(stamp), h.Target))
+	h.id = deriveID(began, digest(key, began.UTC().Format(timeLayout), h.Target))
 	return h, nil
 }
 
@@ -75,7 +75,7 @@ func (im *importer) readCCI(o object) error {
 	c := im.open[key]
 	if c == nil {
 		if kind == "response_chunk" { // one report stands for the whole stream
-			im.await(&openCall{key: strings.Clone(key), held: leastHeld + len(key)})
+			im.await(&openCall{key: strings.Clone(key), held: minHeld + len(key)})
 		}
 		return errors.New("it answers no request that is open")
 	}
@@ -89,7 +89,7 @@ func (im *importer) readCCI(o object) error {
 	}
 	if kind != "response_chunk" {
 		if latency := cmp.Or(o["latency_ms"].Raw, o["total_latency_ms"].Raw); latency != "" {
-			c.last = later(c.began, gjson.Parse(latency))
+			c.last = addMillis(c.began, gjson.Parse(latency))
 		}
 		im.end(c, nil)
 	}
@@ -110,7 +110,7 @@ func (im *importer) readRequest(o object) error {
 	x, err := im.begin(h)
 	h.record = gjson.Result{}
 	// The lines of a request that was refused are passed over in silence.
-	c := &openCall{key: key, x: x, began: h.Time, last: h.Time, held: leastHeld + len(key), socket: h.WebSocket}
+	c := &openCall{key: key, x: x, began: h.Time, last: h.Time, held: minHeld + len(key), socket: h.WebSocket}
 	if x != nil {
 		// The meter keeps a sample of the request, in case it has to estimate.
 		c.held += 4<<10 + min(len(body), 256<<10)
@@ -213,7 +213,7 @@ func (im *importer) readMerged(o object) error {
 		return err
 	}
 	sendRequest(x, []byte(body))
-	ended := later(h.Time, o["total_latency_ms"])
+	ended := addMillis(h.Time, o["total_latency_ms"])
 	if status == 0 {
 		x.End(ended, wire.ErrCut)
 		return nil

@@ -13,7 +13,7 @@ import (
 )
 
 func (im *importer) readHAR(in io.Reader) error {
-	s := newStream(in)
+	s := newJSONStream(in)
 	for _, key := range [...]string{"log", "entries"} {
 		if s.enter(key) != nil {
 			return errFormat
@@ -48,7 +48,7 @@ func (im *importer) readEntry(v gjson.Result) error {
 			got = append(got, sseEvent(e.Get("data").Str)...)
 		}
 	}
-	h := &head{record: entry["_hmeter"], Request: wire.Request{
+	h := &requestHead{record: entry["_hmeter"], Request: wire.Request{
 		Time: began, Proto: "HTTP/1.1", Method: request["method"].Str, Target: request["url"].Str,
 		Header: harHeader(request["headers"], post["mimeType"].Str),
 	}}
@@ -64,12 +64,12 @@ func (im *importer) readEntry(v gjson.Result) error {
 		return err
 	}
 	sendRequest(x, sent)
-	ended := later(began, entry["time"])
+	ended := addMillis(began, entry["time"])
 	if status != 0 {
 		first := began
 		// The time of the TLS handshake is part of connect.
 		for _, phase := range [...]string{"blocked", "dns", "connect", "send", "wait"} {
-			first = later(first, entry["timings"].Get(phase))
+			first = addMillis(first, entry["timings"].Get(phase))
 		}
 		x.Response(&wire.Response{Time: first, Status: status, Header: harHeader(response["headers"], content["mimeType"].Str)})
 		if len(got) > 0 {
@@ -86,15 +86,15 @@ func (im *importer) readEntry(v gjson.Result) error {
 
 // entryID tells calls apart by their content, since a HAR gives them no ids, and
 // identical calls of one instant by their order.
-func (im *importer) entryID(h *head, request, response string) string {
+func (im *importer) entryID(h *requestHead, request, response string) string {
 	const maxTwins = 4096
-	if !h.Time.Equal(im.instant) || len(im.twins) > maxTwins {
+	if !h.Time.Equal(im.instant) || len(im.duplicates) > maxTwins {
 		im.instant = h.Time
-		clear(im.twins)
+		clear(im.duplicates)
 	}
 	sum := digest(h.Method, h.Target, request, response)
-	im.twins[sum]++
-	return deriveID(h.Time, digest(string(sum[:]), h.Time.UTC().Format(stamp), strconv.Itoa(im.twins[sum])))
+	im.duplicates[sum]++
+	return deriveID(h.Time, digest(string(sum[:]), h.Time.UTC().Format(timeLayout), strconv.Itoa(im.duplicates[sum])))
 }
 
 func replayMessages(x wire.Exchange, messages gjson.Result, at time.Time) {

@@ -75,11 +75,11 @@ func (s *Result) Write(out io.Writer, dryRun bool) error {
 	if s.Requests == 0 {
 		fmt.Fprint(w, "requests\t0\n")
 	} else {
-		fmt.Fprintf(w, "requests\t%d (usage: %s)\n", s.Requests, tally(s.Usage))
+		fmt.Fprintf(w, "requests\t%d (usage: %s)\n", s.Requests, formatCounts(s.Usage))
 		fmt.Fprintf(w, "period\t%s to %s\n", s.First.Format(time.RFC3339), s.Last.Format(time.RFC3339))
 	}
 	if len(s.Models) > 0 {
-		fmt.Fprintf(w, "models\t%s\n", tally(s.Models))
+		fmt.Fprintf(w, "models\t%s\n", formatCounts(s.Models))
 		if !s.counted {
 			fmt.Fprint(w, "tokens\tunknown\n")
 		} else {
@@ -114,8 +114,8 @@ func (s *Result) cost() string {
 	return text
 }
 
-// tally lists counts, the largest first.
-func tally[K ~string](counts map[K]int) string {
+// formatCounts lists counts, the largest first.
+func formatCounts[K ~string](counts map[K]int) string {
 	var items []string
 	for _, k := range slices.SortedFunc(maps.Keys(counts), func(a, b K) int { return cmp.Or(counts[b]-counts[a], cmp.Compare(a, b)) }) {
 		items = append(items, fmt.Sprintf("%d %s", counts[k], safetext.Line(string(k))))

@@ -272,7 +272,7 @@ func TestBadLinesAreReportedAndTheRestKept(t *testing.T) {
 	result := f.load(strings.Join([]string{
 		"garbage", line("", ""), "", "[1]", `{"x":1}`, line(`"input_tokens":1`, `"input_tokens":-1`), line(`"input_tokens":1`, `"input_tokens":"many"`),
 		line(`"cost_usd":1,`, ""), line(":1,", ":1e6,"), line("2026", "1026"), line("reported", "guessed"), strings.Repeat("[", 20_000) + strings.Repeat("]", 20_000),
-		`{"type":"response","request_id":"x"}`, `{"type":"request","id":"x"}`, `{"a":"` + strings.Repeat("x", maxUnit) + `"}`, line(`"a"`, `"b"`), line("}", ""),
+		`{"type":"response","request_id":"x"}`, `{"type":"request","id":"x"}`, `{"a":"` + strings.Repeat("x", maxEntrySize) + `"}`, line(`"a"`, `"b"`), line("}", ""),
 		line(`"a"`, "\"caf\xe9\""), line(`"output_tokens":0`, `"output_tokens":null`),
 	}, "\n"))
 	same(t, "added", result.Added, 2)

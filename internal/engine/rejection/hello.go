@@ -19,19 +19,19 @@ func ForeignHello(runtime string, extensions []uint16) bool {
 	case "":
 		return false
 	case "Go":
-		return !byGo(extensions)
+		return !goHello(extensions)
 	case "Bun", "Claude Code", "Deno": // neither BoringSSL nor rustls has this one
 		if slices.Contains(extensions, encryptThenMAC) {
 			return true
 		}
 	}
-	return byGo(extensions) || BrowserHello(extensions)
+	return goHello(extensions) || BrowserHello(extensions)
 }
 
-// byGo knows crypto/tls by two extensions that it always sends, and by their
+// goHello knows crypto/tls by two extensions that it always sends, and by their
 // order, which no setting changes. It overlooks those that it does not know, so
 // that a later release may add some.
-func byGo(extensions []uint16) bool {
+func goHello(extensions []uint16) bool {
 	follows := func(order ...uint16) bool {
 		var places []int
 		for _, extension := range extensions {

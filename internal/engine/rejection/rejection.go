@@ -34,12 +34,12 @@ const (
 const (
 	maxPrograms = 2000
 	// After this long, a program that hung up once gets a second try.
-	silenceLasts = 24 * time.Hour
+	hangUpTTL = 24 * time.Hour
 	// A process that hangs up this often, with less than silenceLasts between,
 	// passes however many handshakes it completes: it has several sets of roots.
-	mostHangUps = 3
-	// longestTurn is how long a handshake waits for the outcome of a first one.
-	longestTurn = time.Second
+	maxHangUps = 3
+	// maxHandshakeWait is how long a handshake waits for the outcome of a first one.
+	maxHandshakeWait = time.Second
 )
 
 // A Client is a process, and the program that it is a run of.
@@ -53,18 +53,18 @@ type Client struct {
 }
 
 type process struct {
-	completed bool
-	hangUps   int       // giving up several handshakes at once counts as one
-	hungUp    time.Time // when it last did
-	recovered bool      // it has completed a handshake since
-	failures  int
-	cause     Cause
-	turn      chan struct{} // full while a first handshake is under way
+	completed   bool
+	hangUps     int       // giving up several handshakes at once counts as one
+	hungUp      time.Time // when it last did
+	recovered   bool      // it has completed a handshake since
+	failures    int
+	cause       Cause
+	handshaking chan struct{} // full while a first handshake is under way
 }
 
 type program struct {
 	Cause    Cause     `json:"cause,omitempty"`
-	Silences int       `json:"silences,omitempty"`
+	HangUps  int       `json:"silences,omitempty"`
 	Accepted string    `json:"accepted,omitempty"` // the build that has completed a handshake
 	Changed  time.Time `json:"changed"`
 
@@ -102,7 +102,7 @@ func Load(file string, now func() time.Time) (*History, error) {
 }
 
 func (h *History) processOf(c Client) *process {
-	return h.processes.Ensure(c.Process, func() *process { return &process{turn: make(chan struct{}, 1)} })
+	return h.processes.Ensure(c.Process, func() *process { return &process{handshaking: make(chan struct{}, 1)} })
 }
 
 // PassCause returns why c is not to be intercepted, or "". earlier says that the
@@ -114,7 +114,7 @@ func (h *History) PassCause(c Client) (cause Cause, earlier bool) {
 		return p.cause, false
 	}
 	known := h.programs[c.Program]
-	if known.Cause == HangUp && known.Silences == 1 && h.now().Sub(known.Changed) > silenceLasts {
+	if known.Cause == HangUp && known.HangUps == 1 && h.now().Sub(known.Changed) > hangUpTTL {
 		return "", false
 	}
 	return known.Cause, known.Cause != ""
@@ -132,9 +132,9 @@ func (h *History) BeginHandshake(c Client) (done func(), passes Cause) {
 	done = func() {}
 	if !completed {
 		select {
-		case p.turn <- struct{}{}:
-			done = func() { <-p.turn }
-		case <-time.After(longestTurn):
+		case p.handshaking <- struct{}{}:
+			done = func() { <-p.handshaking }
+		case <-time.After(maxHandshakeWait):
 		}
 	}
 	h.mu.Lock()
@@ -155,7 +155,7 @@ func (h *History) Completed(c Client) {
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	p := h.processOf(c)
-	if p.completed, p.recovered = true, true; p.cause == HangUp && p.hangUps < mostHangUps {
+	if p.completed, p.recovered = true, true; p.cause == HangUp && p.hangUps < maxHangUps {
 		p.cause = "" // that one was given up beside this one
 	}
 	if p.cause != "" {
@@ -177,7 +177,7 @@ func (h *History) Failed(c Client, cause Cause, begun time.Time) bool {
 	defer h.mu.Unlock()
 	p := h.processOf(c)
 	p.failures++
-	if cause == HangUp && p.excuse(begun, h.now()) {
+	if cause == HangUp && p.noteHangUp(begun, h.now()) {
 		return p.cause != ""
 	}
 	again := p.cause != ""
@@ -187,28 +187,28 @@ func (h *History) Failed(c Client, cause Cause, begun time.Time) bool {
 	known := h.programs[c.Program]
 	// A challenge comes after a handshake, so its own process's do not count.
 	accepted := known.Accepted == c.Build && (cause != Challenge || known.only != c.Process)
-	if accepted || cause == HangUp && (again || known.Cause != "" && h.now().Sub(known.Changed) <= silenceLasts) {
+	if accepted || cause == HangUp && (again || known.Cause != "" && h.now().Sub(known.Changed) <= hangUpTTL) {
 		return true
 	}
 	if cause == HangUp {
-		known.Silences++
+		known.HangUps++
 	}
-	h.set(c, program{Cause: cause, Silences: known.Silences})
+	h.set(c, program{Cause: cause, HangUps: known.HangUps})
 	return true
 }
 
-// excuse notes a hang-up, and reports whether it can be put down to chance. Giving
+// noteHangUp notes a hang-up, and reports whether it can be put down to chance. Giving
 // up several at once is one act. Giving up the retry as well is no chance.
-func (p *process) excuse(begun, now time.Time) bool {
+func (p *process) noteHangUp(begun, now time.Time) bool {
 	together, retry := begun.Before(p.hungUp), p.hangUps > 0 && !p.recovered
-	if now.Sub(p.hungUp) > silenceLasts {
+	if now.Sub(p.hungUp) > hangUpTTL {
 		p.hangUps = 0
 	}
 	if !together {
 		p.hangUps++
 	}
 	p.hungUp, p.recovered = now, false
-	return p.completed && (together || !retry && p.hangUps < mostHangUps)
+	return p.completed && (together || !retry && p.hangUps < maxHangUps)
 }
 
 func (h *History) set(c Client, p program) {

@@ -16,10 +16,10 @@ import (
 const (
 	// MaxWaiting bounds the records that wait for one command.
 	MaxWaiting = 4096
-	// grace is how long a command gets, at shutdown, for what is waiting.
-	grace = 3 * time.Second
-	// respite is the pause before a stream's command is started again.
-	respite = time.Second
+	// gracePeriod is how long a command gets, at shutdown, for what is waiting.
+	gracePeriod = 3 * time.Second
+	// restartDelay is the pause before a stream's command is started again.
+	restartDelay = time.Second
 )
 
 // A Hook feeds one command, on a goroutine of its own.
@@ -58,7 +58,7 @@ func (h *Hook) Send(r *store.Record) {
 	select {
 	case h.queue <- r:
 	default:
-		h.note(errBehind)
+		h.updateHealth(errBehind)
 	}
 }
 
@@ -73,12 +73,12 @@ func (h *Hook) Health() Health {
 // follow the last Send.
 func (h *Hook) Close() {
 	close(h.queue)
-	defer time.AfterFunc(grace, h.cancel).Stop()
+	defer time.AfterFunc(gracePeriod, h.cancel).Stop()
 	<-h.done
 	h.cancel()
 }
 
-func (h *Hook) note(err error) {
+func (h *Hook) updateHealth(err error) {
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	if h.health.Problem = ""; err != nil {
@@ -90,11 +90,11 @@ func (h *Hook) run() {
 	defer close(h.done)
 	for r := range h.queue {
 		if err := h.ctx.Err(); err != nil {
-			h.note(errStopped)
+			h.updateHealth(errStopped)
 		} else if ok, err := h.match(r); err != nil {
-			h.note(err)
+			h.updateHealth(err)
 		} else if ok {
-			h.note(h.deliver(r))
+			h.updateHealth(h.deliver(r))
 		}
 	}
 	if h.stream != nil {
@@ -108,14 +108,14 @@ func (h *Hook) deliver(r *store.Record) error {
 		enc.SetEscapeHTML(false)
 		return enc.Encode(r)
 	}
-	patience := h.config.TimeLimit()
+	timeout := h.config.TimeLimit()
 	if !h.config.Stream {
 		p, err := start(h.ctx, h.config.Command, h.owner)
 		if err != nil {
 			return err
 		}
-		_ = write(p.input(patience)) // a command need not read; its exit code is the verdict
-		return p.finish(patience)
+		_ = write(p.input(timeout)) // a command need not read; its exit code is the verdict
+		return p.finish(timeout)
 	}
 	if h.stream == nil {
 		var err error
@@ -123,17 +123,17 @@ func (h *Hook) deliver(r *store.Record) error {
 			return err
 		}
 	}
-	if write(h.stream.input(patience)) == nil {
+	if write(h.stream.input(timeout)) == nil {
 		return nil
 	}
-	err := h.stream.finish(respite)
+	err := h.stream.finish(restartDelay)
 	h.stream = nil
 	select {
-	case <-time.After(respite):
+	case <-time.After(restartDelay):
 	case <-h.ctx.Done():
 	}
 	if err == nil {
-		err = errLeft
+		err = errStoppedReading
 	}
 	return err
 }

@@ -18,9 +18,9 @@ import (
 )
 
 var (
-	errBehind  = fmt.Errorf("it is more than %d records behind", MaxWaiting)
-	errStopped = errors.New("hmeter stopped before its turn")
-	errLeft    = errors.New("it stopped reading; without stream = true it is run once for each record")
+	errBehind         = fmt.Errorf("it is more than %d records behind", MaxWaiting)
+	errStopped        = errors.New("hmeter stopped before its turn")
+	errStoppedReading = errors.New("it stopped reading; without stream = true it is run once for each record")
 )
 
 const searchPath = "/usr/local/bin:/opt/homebrew/bin:/usr/bin:/bin"
@@ -28,15 +28,15 @@ const searchPath = "/usr/local/bin:/opt/homebrew/bin:/usr/bin:/bin"
 // A process is one run of a command, in a process group of its own.
 type process struct {
 	stdin  *os.File
-	stderr head
+	stderr prefixBuffer
 	kill   context.CancelFunc
 	exited chan error
 }
 
-// head keeps the start of what is written to it.
-type head struct{ text []byte }
+// prefixBuffer keeps the start of what is written to it.
+type prefixBuffer struct{ text []byte }
 
-func (h *head) Write(p []byte) (int, error) {
+func (h *prefixBuffer) Write(p []byte) (int, error) {
 	const keep = 300
 	h.text = append(h.text, p[:min(len(p), keep-len(h.text))]...)
 	return len(p), nil
@@ -96,16 +96,16 @@ func lookup(uid int) (*user.User, *syscall.Credential, error) {
 }
 
 // input returns the command's standard input, which takes writes for a limited time.
-func (p *process) input(patience time.Duration) io.Writer {
-	_ = p.stdin.SetWriteDeadline(time.Now().Add(patience)) // a pipe always takes one
+func (p *process) input(timeout time.Duration) io.Writer {
+	_ = p.stdin.SetWriteDeadline(time.Now().Add(timeout)) // a pipe always takes one
 	return p.stdin
 }
 
 // finish ends the input, and waits for the command to exit or else kills it.
-func (p *process) finish(patience time.Duration) error {
+func (p *process) finish(timeout time.Duration) error {
 	_ = p.stdin.Close() // nothing is buffered
 	defer p.kill()
-	timer := time.AfterFunc(patience, p.kill)
+	timer := time.AfterFunc(timeout, p.kill)
 	err := <-p.exited
 	switch late := !timer.Stop(); {
 	case err == nil || errors.Is(err, exec.ErrWaitDelay): // it left a child running, which is its right
@@ -113,8 +113,8 @@ func (p *process) finish(patience time.Duration) error {
 	case late:
 		return errors.New("it took too long, and was killed")
 	}
-	if said, _, _ := strings.Cut(strings.TrimSpace(string(p.stderr.text)), "\n"); said != "" {
-		return fmt.Errorf("%w: %s", err, mask.Text(said))
+	if line, _, _ := strings.Cut(strings.TrimSpace(string(p.stderr.text)), "\n"); line != "" {
+		return fmt.Errorf("%w: %s", err, mask.Text(line))
 	}
 	return err
 }

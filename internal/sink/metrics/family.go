@@ -37,13 +37,13 @@ func labels(pairs ...string) string {
 	return b.String()
 }
 
-func head(out *bytes.Buffer, name, kind, help string) {
+func writeHeader(out *bytes.Buffer, name, kind, help string) {
 	fmt.Fprintf(out, "# HELP %s %s\n# TYPE %[1]s %[3]s\n", name, help, kind)
 }
 
 // writeFamily writes a value for each set of labels.
 func writeFamily[V any](out *bytes.Buffer, name, kind, help string, series map[string]V, format func(V) string) {
-	head(out, name, kind, help)
+	writeHeader(out, name, kind, help)
 	for _, set := range slices.Sorted(maps.Keys(series)) {
 		fmt.Fprintf(out, "%s{%s} %s\n", name, set, format(series[set]))
 	}
@@ -74,7 +74,7 @@ func (hs histograms) observe(set string, ms int64) {
 }
 
 func (hs histograms) write(out *bytes.Buffer, name, help string) {
-	head(out, name, "histogram", help)
+	writeHeader(out, name, "histogram", help)
 	for _, set := range slices.Sorted(maps.Keys(hs)) {
 		h := hs[set]
 		for i, bound := range boundsMS {
@@ -84,15 +84,15 @@ func (hs histograms) write(out *bytes.Buffer, name, help string) {
 	}
 }
 
-// A bound admits the first so many keys.
-type bound[K comparable] struct {
+// A labelLimit admits the first so many keys.
+type labelLimit[K comparable] struct {
 	limit int
 	seen  map[K]bool
 }
 
-func newBound[K comparable](limit int) bound[K] { return bound[K]{limit, map[K]bool{}} }
+func newLabelLimit[K comparable](limit int) labelLimit[K] { return labelLimit[K]{limit, map[K]bool{}} }
 
-func (b bound[K]) admits(key K) bool {
+func (b labelLimit[K]) admits(key K) bool {
 	if len(b.seen) < b.limit {
 		b.seen[key] = true
 	}

@@ -41,10 +41,10 @@ type Handler struct {
 	before map[string]int64 // the gaps that the store rounds into since, by their labels
 
 	mu                  sync.Mutex // guards the rest
-	feed                sink.Cursor
-	models              bound[[2]string]
-	projects            bound[[3]string]
-	reasons             bound[string]
+	cursor              sink.Cursor
+	models              labelLimit[[2]string]
+	projects            labelLimit[[3]string]
+	reasons             labelLimit[string]
 	calls, tokens       map[string]int64
 	errors, unpriced    map[string]int64
 	cost                map[string]money.USD
@@ -56,13 +56,13 @@ type Handler struct {
 func New(ctx context.Context, r *store.Reader, policy sink.Policy, log *slog.Logger, now time.Time) (*Handler, error) {
 	h := &Handler{
 		store: r, policy: policy, log: log, since: now,
-		models: newBound[[2]string](maxModels), projects: newBound[[3]string](maxProjects), reasons: newBound[string](maxReasons),
+		models: newLabelLimit[[2]string](maxModels), projects: newLabelLimit[[3]string](maxProjects), reasons: newLabelLimit[string](maxReasons),
 		calls: map[string]int64{}, tokens: map[string]int64{}, errors: map[string]int64{}, unpriced: map[string]int64{},
 		cost: map[string]money.USD{}, firstByte: histograms{}, duration: histograms{},
 		status: sink.Status{Name: "prometheus"},
 	}
 	var err error
-	if h.feed, err = sink.NewCursor(ctx, r); err != nil {
+	if h.cursor, err = sink.NewCursor(ctx, r); err != nil {
 		return nil, err
 	}
 	h.before, err = h.gaps(ctx)
@@ -99,7 +99,7 @@ func (h *Handler) fail(why string) {
 }
 
 func (h *Handler) ServeHTTP(w http.ResponseWriter, req *http.Request) {
-	if rebound(req) {
+	if isDNSRebinding(req) {
 		http.Error(w, "ask for localhost or an address", http.StatusForbidden)
 		return
 	}
@@ -117,8 +117,8 @@ func (h *Handler) ServeHTTP(w http.ResponseWriter, req *http.Request) {
 	_, _ = w.Write(text) // a scraper that has left needs no answer
 }
 
-// rebound reports whether a web page may have reached loopback under a name of its own.
-func rebound(req *http.Request) bool {
+// isDNSRebinding reports whether a web page may have reached loopback under a name of its own.
+func isDNSRebinding(req *http.Request) bool {
 	local, _ := req.Context().Value(http.LocalAddrContextKey).(*net.TCPAddr)
 	host, _, err := net.SplitHostPort(req.Host)
 	if err != nil {
@@ -131,7 +131,7 @@ func rebound(req *http.Request) bool {
 // Status says how many records the next scrape will count.
 func (h *Handler) Status(ctx context.Context) sink.Status {
 	h.mu.Lock()
-	s, seq := h.status, h.feed.Seq
+	s, seq := h.status, h.cursor.Seq
 	h.mu.Unlock()
 	return s.WithBacklog(ctx, h.store, seq)
 }
@@ -178,8 +178,8 @@ func (h *Handler) gaps(ctx context.Context) (map[string]int64, error) {
 
 func (h *Handler) catchUp(ctx context.Context) error {
 	for {
-		calls, after, err := h.feed.Next(ctx, h.store, 1000)
-		if err != nil || after == h.feed {
+		calls, after, err := h.cursor.Next(ctx, h.store, 1000)
+		if err != nil || after == h.cursor {
 			return err
 		}
 		for _, r := range calls {
@@ -187,7 +187,7 @@ func (h *Handler) catchUp(ctx context.Context) error {
 				h.count(r)
 			}
 		}
-		h.feed = after
+		h.cursor = after
 	}
 }
 

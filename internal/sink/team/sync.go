@@ -49,7 +49,7 @@ func (s *Syncer) Send(ctx context.Context, reached func(seq int64)) error {
 		return err
 	}
 	for b := (batch{}); ; {
-		b = batch{Syncer: s, store: info.Machine, trusted: b.at, changes: b.next}
+		b = batch{Syncer: s, store: info.Machine, previous: b.at, changes: b.next}
 		if err := b.run(ctx); err != nil {
 			return s.db.explain(err)
 		}
@@ -70,7 +70,7 @@ func (s *Syncer) SendWithRetry(ctx context.Context, retrying func(error)) error 
 		err := s.Send(ctx, func(int64) { pause = firstPause })
 		f, failed := errors.AsType[*failure](err)
 		reached = reached || s.db.pool.Stat().AcquireCount() > 0 || failed && f.answered
-		if !failed || !f.passing || !reached || pause > lastPause {
+		if !failed || !f.transient || !reached || pause > lastPause {
 			return err
 		}
 		retrying(err)
@@ -92,10 +92,10 @@ type cursor struct {
 // A batch is one transaction.
 type batch struct {
 	*Syncer
-	store   string
-	trusted cursor         // where the batch before ended
-	changes []store.Change // those after trusted, if they were read ahead
-	next    []store.Change // read ahead while the server works on these
+	store    string
+	previous cursor         // where the batch before ended
+	changes  []store.Change // those after trusted, if they were read ahead
+	next     []store.Change // read ahead while the server works on these
 
 	at                      cursor
 	last                    bool
@@ -112,7 +112,7 @@ func (b *batch) run(ctx context.Context) error {
 			return err
 		}
 		changes, err := b.changes, error(nil)
-		if len(changes) < b.batchSize || b.at != b.trusted {
+		if len(changes) < b.batchSize || b.at != b.previous {
 			changes, err = b.local.Changes(ctx, b.at.seq, b.batchSize)
 		}
 		if b.last = len(changes) < b.batchSize; err != nil || len(changes) == 0 {
@@ -146,7 +146,7 @@ func (b *batch) resume(ctx context.Context, tx pgx.Tx) error {
 	if err != nil || at.policy != b.at.policy {
 		return err
 	}
-	same := at == b.trusted
+	same := at == b.previous
 	if !same {
 		same, err = b.sameHistory(ctx, at)
 	}

@@ -118,9 +118,9 @@ func (db *DB) Close() { db.pool.Close() }
 
 // A failure is an error of the database, in words that are safe to show.
 type failure struct {
-	text     string
-	answered bool // the server itself said so
-	passing  bool // another try may work
+	text      string
+	answered  bool // the server itself said so
+	transient bool // another try may work
 }
 
 func (f *failure) Error() string { return f.text }
@@ -157,9 +157,9 @@ func (db *DB) explain(err error) error {
 	f := &failure{text: db.name + ": " + why, answered: refused}
 	if refused {
 		// These classes are a lost connection, a deadlock, a lack of resources and a shutdown.
-		f.passing = slices.Contains([]string{"08", "40", "53", "57"}, refusal.Code[:min(len(refusal.Code), 2)])
+		f.transient = slices.Contains([]string{"08", "40", "53", "57"}, refusal.Code[:min(len(refusal.Code), 2)])
 	} else {
-		f.passing = errors.As(err, new(net.Error)) || errors.Is(err, io.ErrUnexpectedEOF) || errors.Is(err, io.EOF) ||
+		f.transient = errors.As(err, new(net.Error)) || errors.Is(err, io.ErrUnexpectedEOF) || errors.Is(err, io.EOF) ||
 			errors.Is(err, pgconn.ErrConnClosed) || pgconn.SafeToRetry(err)
 	}
 	return f

@@ -139,7 +139,7 @@ func twentyMachinesAndACrash(t *testing.T, server *teamtest.Server, address stri
 			s := m.syncer(db)
 			for s.batchSize = 40; t.Context().Err() == nil; time.Sleep(250 * time.Millisecond) {
 				err := s.Send(t.Context(), func(int64) { progress <- struct{}{} })
-				if f, failed := errors.AsType[*failure](err); !failed || !f.passing {
+				if f, failed := errors.AsType[*failure](err); !failed || !f.transient {
 					if err != nil {
 						t.Error(err)
 					}

@@ -8,9 +8,9 @@ import (
 // maxNesting is how many levels of JSON inside strings are unescaped.
 const maxNesting = 3
 
-// joins gathers the strings that a stream spreads over its events. Those with the
+// streamJoiner gathers the strings that a stream spreads over its events. Those with the
 // same path, in events with the same indexes, are pieces of one text.
-type joins struct {
+type streamJoiner struct {
 	texts  [][][]byte
 	byName map[string]int
 	// The name and text of the last piece, which the next nearly always shares.
@@ -38,7 +38,7 @@ func isLabel(key []byte) bool {
 	return endsWith(key, "_id") || endsWith(key, "Id")
 }
 
-func (j *joins) add(path [][]byte, text []byte) {
+func (j *streamJoiner) add(path [][]byte, text []byte) {
 	for _, key := range path {
 		// Long keys are cut, since every piece repeats its path.
 		j.paths = append(append(j.paths, key[:min(len(key), 24)]...), '.')
@@ -49,7 +49,7 @@ func (j *joins) add(path [][]byte, text []byte) {
 	}
 }
 
-func (j *joins) index(digits []byte) {
+func (j *streamJoiner) index(digits []byte) {
 	if len(j.indexes)+len(digits) < 32 {
 		j.indexes = append(append(j.indexes, digits...), ',')
 	}
@@ -57,7 +57,7 @@ func (j *joins) index(digits []byte) {
 
 // plainEvent takes a line that may be an event's data, and returns how much of it
 // is to be skipped because it is not JSON.
-func (j *joins) plainEvent(b []byte) int {
+func (j *streamJoiner) plainEvent(b []byte) int {
 	data, ok := bytes.CutPrefix(b, []byte("data:"))
 	if data = bytes.TrimPrefix(data, []byte(" ")); !ok || len(data) == 0 || data[0] == '{' || data[0] == '[' {
 		return 0
@@ -68,7 +68,7 @@ func (j *joins) plainEvent(b []byte) int {
 	return len(b) - len(data) + len(line) - 1
 }
 
-func (j *joins) endEvent() {
+func (j *streamJoiner) endEvent() {
 	if j.byName == nil {
 		j.byName = map[string]int{}
 	}
@@ -89,7 +89,7 @@ func (j *joins) endEvent() {
 	j.pieces, j.paths, j.indexes = j.pieces[:0], j.paths[:0], j.indexes[:0]
 }
 
-func (j *joins) mask(c *Call, nesting int) {
+func (j *streamJoiner) mask(c *Call, nesting int) {
 	j.endEvent()
 	for _, pieces := range j.texts {
 		c.maskJoined(pieces, nesting)

@@ -15,8 +15,8 @@ const maxPath = 64
 // between them, such as the framing of server-sent events. It never fails.
 type walker struct {
 	call    *Call
-	nesting int    // how many strings this JSON is inside
-	joined  *joins // nil unless the documents are the events of a stream
+	nesting int           // how many strings this JSON is inside
+	joined  *streamJoiner // nil unless the documents are the events of a stream
 
 	depth int
 	keys  [maxPath][]byte // at each depth, the current key; nil in an array
@@ -26,7 +26,7 @@ type walker struct {
 func (c *Call) documents(texts [][]byte, stream bool, nesting int) {
 	w := walker{call: c, nesting: nesting}
 	if stream {
-		w.joined = &joins{}
+		w.joined = &streamJoiner{}
 	}
 	for _, b := range texts {
 		w.walk(b)
@@ -62,13 +62,13 @@ func (w *walker) walk(b []byte) {
 				w.depth = 0 // the last event was broken
 			}
 		case c == '"':
-			end, hidden := stringEnd(b, i+1)
+			end, escaped := stringEnd(b, i+1)
 			text := b[i+1 : end]
 			i = end
 			if colon := skipSpace(b, end+1); colon < len(b) && b[colon] == ':' {
 				i = colon + w.member(text, b[colon+1:])
 			} else {
-				w.value(text, hidden)
+				w.value(text, escaped)
 			}
 		}
 	}
@@ -118,7 +118,7 @@ func (w *walker) at(path []string) bool {
 }
 
 // value takes the inside of a string that is not a key.
-func (w *walker) value(text []byte, hidden bool) {
+func (w *walker) value(text []byte, escaped bool) {
 	path := w.keys[:min(w.depth, maxPath)]
 	var key []byte
 	for d := len(path) - 1; d >= 0 && key == nil; d-- {
@@ -133,7 +133,7 @@ func (w *walker) value(text []byte, hidden bool) {
 		fill(text)
 	case w.joined != nil && !isLabel(key):
 		w.joined.add(path, text)
-	case bytes.HasPrefix(text, []byte(`{\`)) || hidden:
+	case bytes.HasPrefix(text, []byte(`{\`)) || escaped:
 		// JSON inside a string, such as a tool's arguments, or text that only
 		// shows its shape once it is unescaped.
 		w.call.maskJoined([][]byte{text}, w.nesting)
@@ -142,7 +142,7 @@ func (w *walker) value(text []byte, hidden bool) {
 
 // stringEnd finds the closing quote of the string whose text starts at i, or else
 // the end of the line. Hidden says that it escapes a character of which keys are made.
-func stringEnd(b []byte, i int) (end int, hidden bool) {
+func stringEnd(b []byte, i int) (end int, escaped bool) {
 	const ones, tops = 0x0101010101010101, 0x8080808080808080
 	for i < len(b) {
 		if i+8 <= len(b) {
@@ -155,17 +155,17 @@ func stringEnd(b []byte, i int) (end int, hidden bool) {
 		}
 		switch {
 		case b[i] == '"' || b[i] == '\n':
-			return i, hidden
+			return i, escaped
 		case b[i] == '\\' && i+1 < len(b) && b[i+1] != '\n':
 			if b[i+1] == 'u' || b[i+1] == '/' {
 				char, _ := unescapeOne(b[i:])
-				hidden = hidden || class[char] != 0
+				escaped = escaped || class[char] != 0
 			}
 			i++
 		}
 		i++
 	}
-	return len(b), hidden
+	return len(b), escaped
 }
 
 // valueEnd finds the end of the value that starts at i.

@@ -25,7 +25,7 @@ func Text(s string) string {
 		return s
 	}
 	b := []byte(s)
-	if blankShapes(b); string(b) == s {
+	if blankPatterns(b); string(b) == s {
 		return s
 	}
 	return string(b)
@@ -126,7 +126,7 @@ func (c *Call) text(s string) string {
 }
 
 func (c *Call) blankText(b []byte) {
-	blankShapes(b)
+	blankPatterns(b)
 	for _, secret := range c.secrets {
 		for at := 0; ; {
 			i := bytes.Index(b[at:], secret)

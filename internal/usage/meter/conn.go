@@ -41,8 +41,8 @@ type Conn struct {
 	// The calls of a connection nearly always share a credential.
 	credential, fingerprint string
 
-	sent     time.Time // see Withhold
-	withheld string
+	sentUntil   time.Time // see Withhold
+	blockReason string
 }
 
 // Conn returns the handler for a new connection.
@@ -79,7 +79,7 @@ func (c *Conn) Begin(req *wire.Request) wire.Exchange {
 	x.setBilling(nil)
 	switch {
 	case req.WebSocket:
-		x.socket = &socket{exchange: x, target: t, request: req, model: provider.QueryValue(query, "model", "deployment"), spareID: x.record.ID}
+		x.socket = &socket{exchange: x, target: t, request: req, model: provider.QueryValue(query, "model", "deployment"), nextID: x.record.ID}
 	case t.Endpoint.Shape != provider.Auxiliary:
 		x.call = provider.NewCall(t, req.Header, x.result)
 	}
@@ -171,10 +171,10 @@ func (c *Conn) Snapshots(now time.Time) []store.Record {
 	for _, x := range c.open {
 		switch {
 		case x.call != nil && !x.endpoint.Fetch:
-			add(x, x.record, x.began, c.withhold(x.unsent(c.sent), x.call.Snapshot()))
+			add(x, x.record, x.began, c.applyBlock(x.unsent(c.sentUntil), x.call.Snapshot()))
 		case x.socket != nil && x.socket.reader != nil:
 			for _, t := range x.socket.reader.Open() {
-				add(x, x.socket.recordOf(t), t.Began, c.withhold(turnUnsent(t, c.sent), t.Snapshot()))
+				add(x, x.socket.recordOf(t), t.Began, c.applyBlock(turnUnsent(t, c.sentUntil), t.Snapshot()))
 			}
 		}
 	}

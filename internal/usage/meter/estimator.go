@@ -11,8 +11,8 @@ import (
 // extrapolated, so that records are not late. A call that finds the queue full
 // is estimated from its size alone.
 const (
-	maxQueue    = 512
-	leastSample = 2 << 10
+	maxQueue  = 512
+	minSample = 2 << 10
 )
 
 type job struct {
@@ -59,7 +59,7 @@ func (e *estimator) work() {
 		j := e.queue[0]
 		e.queue[0], e.queue = job{}, e.queue[1:]
 		e.mu.Unlock()
-		e.run(j, max(leastSample, provider.MaxEstimate/waiting))
+		e.run(j, max(minSample, provider.MaxEstimate/waiting))
 	}
 }
 

@@ -22,9 +22,9 @@ type exchange struct {
 	endpoint provider.Endpoint
 	tee      wire.Exchange
 
-	call   *provider.Call
-	socket *socket
-	spent  bool // records of a batch's results or a socket's responses were emitted
+	call         *provider.Call
+	socket       *socket
+	emittedParts bool // records of a batch's results or a socket's responses were emitted
 }
 
 func (x *exchange) RequestBody(p []byte) {
@@ -102,9 +102,9 @@ func (x *exchange) result(o provider.Outcome) {
 	r.ID, r.DurationMS = x.conn.newID(x.began), r.FirstByteMS
 	x.describe(&r, &o)
 	x.conn.meter.finish(r, o)
-	x.spent = true
-	if pace := x.conn.meter.opts.Throttle; pace != nil {
-		pace()
+	x.emittedParts = true
+	if throttle := x.conn.meter.opts.Throttle; throttle != nil {
+		throttle()
 	}
 }
 
@@ -121,7 +121,7 @@ func (x *exchange) End(at time.Time, err error) {
 	if errors.Is(err, wire.ErrRefused) {
 		o.State, o.Counted = provider.None, false
 	}
-	o = x.conn.withhold(x.unsent(x.conn.sent), o)
+	o = x.conn.applyBlock(x.unsent(x.conn.sentUntil), o)
 	if x.record.Status >= 400 {
 		o.Problem = "HTTP " + strconv.Itoa(x.record.Status)
 	}
@@ -131,10 +131,10 @@ func (x *exchange) End(at time.Time, err error) {
 	}
 	// A batch's results and a WebSocket's responses stand in for their exchange,
 	// unless it has something of its own to show.
-	if x.spent && !teed && o.State == provider.None {
+	if x.emittedParts && !teed && o.State == provider.None {
 		return
 	}
-	x.conclude(x.record, o, millis(x.began, at), err)
+	x.finishRecord(x.record, o, millis(x.began, at), err)
 }
 
 // ErrUnread is for closing a wire.Conn whose traffic goes on unseen. Its open
@@ -153,7 +153,7 @@ func endingOf(err error) provider.Ending {
 	return provider.Damaged
 }
 
-func (x *exchange) conclude(r store.Record, o provider.Outcome, duration int64, err error) {
+func (x *exchange) finishRecord(r store.Record, o provider.Outcome, duration int64, err error) {
 	// Many clients hang up once they have the last event.
 	complete := o.State == provider.Reported || o.State == provider.Estimated
 	if err != nil && !complete && o.Problem == "" {

@@ -64,15 +64,15 @@ func turnUnsent(t *provider.Turn, sent time.Time) bool {
 // MarkBlocked says that nothing which began after sent will reach the provider. It
 // is then recorded with nothing to bill, and with why as its error.
 func (c *Conn) MarkBlocked(sent time.Time, why string) {
-	if c.withheld == "" {
-		c.sent, c.withheld = sent, why
+	if c.blockReason == "" {
+		c.sentUntil, c.blockReason = sent, why
 	}
 }
 
-// withhold returns the outcome of a call or turn, given whether it was unsent.
-func (c *Conn) withhold(unsent bool, o provider.Outcome) provider.Outcome {
-	if c.withheld == "" || !unsent {
+// applyBlock returns the outcome of a call or turn, given whether it was unsent.
+func (c *Conn) applyBlock(unsent bool, o provider.Outcome) provider.Outcome {
+	if c.blockReason == "" || !unsent {
 		return o
 	}
-	return provider.Outcome{State: provider.None, Model: o.Model, Session: o.Session, Problem: c.withheld}
+	return provider.Outcome{State: provider.None, Model: o.Model, Session: o.Session, Problem: c.blockReason}
 }

@@ -19,8 +19,8 @@ type socket struct {
 	reader   *provider.Socket // set then too, if the API is known
 	turns    map[*provider.Turn]*store.Record
 
-	// spareID is the id for the next response. A Tee has already been told of it.
-	spareID string
+	// nextID is the id for the next response. A Tee has already been told of it.
+	nextID string
 	// ended holds the responses that wait for their Tee to end.
 	ended []endedTurn
 	err   error // why the socket ended
@@ -43,7 +43,7 @@ func (s *socket) answer(res *wire.Response) {
 }
 
 func (s *socket) message(from wire.Side, at time.Time, p []byte, last bool) {
-	if s.reader != nil && s.spareID == "" && s.tee == nil && len(s.turns) == 0 {
+	if s.reader != nil && s.nextID == "" && s.tee == nil && len(s.turns) == 0 {
 		s.nextTee(at)
 	}
 	if s.tee != nil {
@@ -62,9 +62,9 @@ func (s *socket) nextTee(at time.Time) {
 	if tee == nil {
 		return
 	}
-	s.spareID = s.conn.newID(at)
+	s.nextID = s.conn.newID(at)
 	r := s.record
-	s.conn.start(&r, s.spareID, at)
+	s.conn.start(&r, s.nextID, at)
 	if s.tee = tee(r, s.request); s.tee != nil {
 		s.tee.RequestEnd()
 		s.tee.Response(s.response)
@@ -78,20 +78,20 @@ func (s *socket) flush(at time.Time, err error) {
 		s.tee = nil
 	}
 	for _, t := range s.ended {
-		s.conclude(t.record, t.outcome, t.record.DurationMS, err)
+		s.finishRecord(t.record, t.outcome, t.record.DurationMS, err)
 	}
 	s.ended = nil
 }
 
 // BeginTurn implements provider.Turns.
 func (s *socket) BeginTurn(t *provider.Turn) {
-	id := s.spareID
+	id := s.nextID
 	if id == "" {
 		id = s.conn.newID(t.Began)
 	}
 	r := s.record
 	s.conn.start(&r, id, t.Began)
-	s.turns[t], s.spareID, s.spent = &r, "", true
+	s.turns[t], s.nextID, s.emittedParts = &r, "", true
 }
 
 func (s *socket) recordOf(t *provider.Turn) store.Record {
@@ -111,7 +111,7 @@ func (s *socket) EndTurn(t *provider.Turn, at time.Time, o provider.Outcome) {
 	r := s.recordOf(t)
 	r.DurationMS = millis(t.Began, at)
 	delete(s.turns, t)
-	o = s.conn.withhold(turnUnsent(t, s.conn.sent), o)
+	o = s.conn.applyBlock(turnUnsent(t, s.conn.sentUntil), o)
 	if s.ended = append(s.ended, endedTurn{r, o}); s.tee == nil && s.err == nil {
 		s.flush(at, nil)
 	}
@@ -133,8 +133,8 @@ func (s *socket) end(at time.Time, err error) provider.Outcome {
 	if len(s.ended) > 0 {
 		s.flush(at, s.err)
 	}
-	if s.spareID != "" {
-		s.record.ID = s.spareID
+	if s.nextID != "" {
+		s.record.ID = s.nextID
 	}
 	return provider.Outcome{State: provider.None}
 }

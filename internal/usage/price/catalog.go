@@ -41,30 +41,30 @@ type model struct {
 	List string `json:"list"`
 	ID   string `json:"id"`
 	// Names are its other spellings; matches explains their stars.
-	Names  []string `json:"names,omitempty"`
-	Prices []period `json:"prices"`
-	Source string   `json:"source,omitempty"`
+	Names  []string     `json:"names,omitempty"`
+	Prices []ratePeriod `json:"prices"`
+	Source string       `json:"source,omitempty"`
 }
 
-// A period is a set of rates and when they hold. Of those that hold, the last
+// A ratePeriod is a set of rates and when they hold. Of those that hold, the last
 // counts. One with a tier gives only the rates that differ from the standard.
-type period struct {
-	Tier  string          `json:"tier,omitempty"`
-	From  int32           `json:"from,omitempty"`  // a UTC day as YYYYMMDD
-	Hours *[2]int32       `json:"hours,omitempty"` // start and end, in seconds of the UTC day
-	Rates map[string]ramp `json:"rates"`
+type ratePeriod struct {
+	Tier  string                 `json:"tier,omitempty"`
+	From  int32                  `json:"from,omitempty"`  // a UTC day as YYYYMMDD
+	Hours *[2]int32              `json:"hours,omitempty"` // start and end, in seconds of the UTC day
+	Rates map[string]steppedRate `json:"rates"`
 }
 
-// A ramp is a rate that may rise with the length of the prompt. In JSON it is
+// A steppedRate is a rate that may rise with the length of the prompt. In JSON it is
 // a number, or [rate, tokens, rate beyond that many tokens, ...].
-type ramp []step
+type steppedRate []step
 
 type step struct {
 	over int64
 	rate money.USD
 }
 
-func (r ramp) at(prompt int64) step {
+func (r steppedRate) at(prompt int64) step {
 	found := r[0]
 	for _, s := range r[1:] {
 		if prompt > s.over {
@@ -74,7 +74,7 @@ func (r ramp) at(prompt int64) step {
 	return found
 }
 
-func (r ramp) MarshalJSON() ([]byte, error) {
+func (r steppedRate) MarshalJSON() ([]byte, error) {
 	text := r[0].rate.Decimal()
 	if len(r) == 1 {
 		return []byte(text), nil
@@ -85,7 +85,7 @@ func (r ramp) MarshalJSON() ([]byte, error) {
 	return []byte("[" + text + "]"), nil
 }
 
-func (r *ramp) UnmarshalJSON(b []byte) error {
+func (r *steppedRate) UnmarshalJSON(b []byte) error {
 	var numbers []money.USD
 	if b[0] != '[' {
 		b = []byte("[" + string(b) + "]")
@@ -161,7 +161,7 @@ func momentOf(t time.Time) moment {
 	return moment{int32(y*10000 + int(m)*100 + d), int32(h*3600 + mins*60 + s), t.Weekday() == time.Saturday || t.Weekday() == time.Sunday}
 }
 
-func (p *period) holds(at moment) bool {
+func (p *ratePeriod) appliesAt(at moment) bool {
 	switch h := p.Hours; {
 	case at.day < p.From:
 		return false
@@ -175,17 +175,17 @@ func (p *period) holds(at moment) bool {
 }
 
 // period returns the rates of a tier at a time, or nil.
-func (m *model) period(tier string, at moment) *period {
+func (m *model) period(tier string, at moment) *ratePeriod {
 	if m == nil {
 		return nil
 	}
-	var first, found *period
+	var first, found *ratePeriod
 	for i := range m.Prices {
 		if p := &m.Prices[i]; p.Tier == tier {
 			if first == nil {
 				first = p
 			}
-			if p.holds(at) && (p.Hours == nil || !offPeakAllDay(m, at)) {
+			if p.appliesAt(at) && (p.Hours == nil || !offPeakAllDay(m, at)) {
 				found = p
 			}
 		}

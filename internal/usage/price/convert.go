@@ -113,7 +113,7 @@ func convertModel(list string, raw []byte) (*model, error) {
 			p.From = from
 		}
 		if len(up.Prices) == 0 && isFree(m) {
-			p.Rates = map[string]ramp{"input": {{}}, "output": {{}}}
+			p.Rates = map[string]steppedRate{"input": {{}}, "output": {{}}}
 		} else if len(up.Prices) == 0 {
 			return m, errNoRates
 		} else if len(p.Rates) == 0 {
@@ -134,7 +134,7 @@ func convertModel(list string, raw []byte) (*model, error) {
 		p.Tier = tier
 		m.Prices = append(m.Prices, p)
 	}
-	slices.SortStableFunc(m.Prices[standard:], func(a, b period) int { return cmp.Compare(a.From, b.From) })
+	slices.SortStableFunc(m.Prices[standard:], func(a, b ratePeriod) int { return cmp.Compare(a.From, b.From) })
 	return m, nil
 }
 
@@ -144,8 +144,8 @@ func isFree(m *model) bool {
 	return strings.HasSuffix(m.ID, ":free") || m.ID == "moderation" || m.List == "google" && strings.HasPrefix(m.ID, "gemma-")
 }
 
-func convertPeriod(up upstreamPeriod) (period, error) {
-	p := period{Rates: map[string]ramp{}}
+func convertPeriod(up upstreamPeriod) (ratePeriod, error) {
+	p := ratePeriod{Rates: map[string]steppedRate{}}
 	for key, value := range up.Constraint {
 		layout := time.DateOnly
 		switch key {
@@ -186,7 +186,7 @@ func convertPeriod(up upstreamPeriod) (period, error) {
 	return p, nil
 }
 
-func convertRate(raw []byte) (ramp, bool) {
+func convertRate(raw []byte) (steppedRate, bool) {
 	var up struct {
 		Base  *money.USD `json:"base"`
 		Tiers []struct {
@@ -200,7 +200,7 @@ func convertRate(raw []byte) (ramp, bool) {
 	if json.Unmarshal(raw, &up) != nil || up.Base == nil || *up.Base < 0 {
 		return nil, false
 	}
-	r := ramp{{0, *up.Base}}
+	r := steppedRate{{0, *up.Base}}
 	for _, t := range up.Tiers {
 		if t.Price == nil || *t.Price < 0 || t.Start < 0 || t.Start > 900*million {
 			return nil, false

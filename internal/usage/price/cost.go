@@ -43,13 +43,13 @@ type Line struct {
 // that has no price list, is priced by the model's name.
 func (t *Table) Cost(provider, model string, at time.Time, u *provider.Usage) Cost {
 	b := bill{table: t, provider: provider, model: model, at: at}
-	return b.settle(u)
+	return b.compute(u)
 }
 
 // Explain is like Cost, and also gives the sum line by line.
 func (t *Table) Explain(provider, model string, at time.Time, u *provider.Usage) Cost {
 	b := bill{table: t, provider: provider, model: model, at: at, explain: true}
-	return b.settle(u)
+	return b.compute(u)
 }
 
 // A bill adds up one call.
@@ -66,7 +66,7 @@ type bill struct {
 	pass     string    // the model of the extra pass being added
 }
 
-func (b *bill) settle(u *provider.Usage) Cost {
+func (b *bill) compute(u *provider.Usage) Cost {
 	b.add(b.model, u, u, true)
 	for i := range u.Passes {
 		b.pass = cmp.Or(u.Passes[i].Model, b.model)
@@ -110,7 +110,7 @@ func (b *bill) add(model string, u, call *provider.Usage, first bool) {
 		counts[webSearches] = min(counts[webSearches], 1)
 	}
 	tier := tierOf(cmp.Or(u.Tier, call.Tier))
-	var c card
+	var c rateCard
 	if !b.fill(&c, e, model, u, call, tier) {
 		return
 	}
@@ -129,7 +129,7 @@ func (b *bill) add(model string, u, call *provider.Usage, first bool) {
 }
 
 // charge returns what the quantities cost, and what they would have without caching.
-func (b *bill) charge(c *card, q quantities, model, tier string) (total, uncached money.USD) {
+func (b *bill) charge(c *rateCard, q quantities, model, tier string) (total, uncached money.USD) {
 	for k, n := range q {
 		if n == 0 {
 			continue
@@ -163,12 +163,12 @@ func (b *bill) line(l Line) {
 }
 
 // fill finds the rates of a pass, or says why the call is unpriced.
-func (b *bill) fill(c *card, e *entry, model string, u, call *provider.Usage, tier string) bool {
+func (b *bill) fill(c *rateCard, e *entry, model string, u, call *provider.Usage, tier string) bool {
 	at := momentOf(b.at)
 	prompt := sum(sum(max(u.Input, 0), max(u.CacheRead, 0)), max(u.CacheWrite, 0))
 	c.standard(e, at, prompt)
 	if u.PreviewSearch && paysMoreForPreviewSearch(e.model) {
-		c.rates[webSearches] = rate{amount: previewSearchFee, source: ownTerms}
+		c.rates[webSearches] = rate{amount: previewSearchFee, source: generalTerms}
 	}
 	listed := *c
 	known := c.override(e, "", b.at) || e.free || e.model.period("", at) != nil
@@ -183,7 +183,7 @@ func (b *bill) fill(c *card, e *entry, model string, u, call *provider.Usage, ti
 			ok = c.tier(e, &listed, mode.name, at, prompt)
 		}
 		if !ok {
-			c.forget()
+			c.clearRates()
 		}
 		if c.override(e, mode.name, b.at) {
 			known = true
@@ -220,7 +220,7 @@ func (b *bill) fill(c *card, e *entry, model string, u, call *provider.Usage, ti
 
 func discountOf(e *entry, tier string, at time.Time) *rule {
 	for _, r := range e.rules {
-		if r.Discount != nil && (r.Tier == "" || r.Tier == tier) && r.holds(at) {
+		if r.Discount != nil && (r.Tier == "" || r.Tier == tier) && r.appliesAt(at) {
 			return r
 		}
 	}

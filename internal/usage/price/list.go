@@ -82,12 +82,12 @@ func (l *Listing) fill(e *entry, at time.Time) {
 			l.Terms = append(l.Terms, name)
 		}
 	}
-	var c card
+	var c rateCard
 	c.standard(e, momentOf(at), 0)
 	term("config", c.override(e, "", at))
 	term("discount", discountOf(e, "", at) != nil)
 	for u, r := range c.rates {
-		if r.known() && (!unit(u).isFee() || r.source != ownTerms || c.rates[input].known()) {
+		if r.known() && (!unit(u).isFee() || r.source != generalTerms || c.rates[input].known()) {
 			l.Rates[units[u].key] = r.amount
 		}
 	}

@@ -6,19 +6,19 @@ import (
 	"sync"
 )
 
-// snapshot matches the endings that name a release of a model, and not
+// snapshotSuffix matches the endings that name a release of a model, and not
 // another model: dates, Bedrock's first revision, "-latest" and the like.
-var snapshot = sync.OnceValue(func() *regexp.Regexp {
+var snapshotSuffix = sync.OnceValue(func() *regexp.Regexp {
 	return regexp.MustCompile(`([-@](20\d{6}|20\d\d-\d\d-\d\d|[01]\d-[0-3]\d|[01]\d-20\d\d|\d{4}|00\d|v1|latest|default|preview|exp|customtools)|:\d+k?)+$`)
 })
 
-// A spelling is a model's name, made ready for matching.
-type spelling struct {
+// A modelName is a model's name, made ready for matching.
+type modelName struct {
 	name string
 	core int // the length of name without its snapshot endings
 }
 
-func spell(name string) spelling {
+func parseModelName(name string) modelName {
 	// A fine-tune has the price of its base, which its name starts with.
 	if base, ok := strings.CutPrefix(name, "ft:"); ok {
 		base, _, _ = strings.Cut(base, ":")
@@ -27,17 +27,17 @@ func spell(name string) spelling {
 		name = base + ".ft-"
 	}
 	name = strings.TrimSuffix(name, "[1m]")
-	if at := snapshot().FindStringIndex(name); at != nil {
-		return spelling{name, at[0]}
+	if at := snapshotSuffix().FindStringIndex(name); at != nil {
+		return modelName{name, at[0]}
 	}
-	return spelling{name, len(name)}
+	return modelName{name, len(name)}
 }
 
 // matches reports whether a name in a catalog covers s. The stars are narrow,
 // so that a new model never takes the price of an older one with a like name:
 // a leading one stands only for a region or vendor, such as "us.anthropic.",
 // and a trailing one only for snapshot endings.
-func (s spelling) matches(pattern string) bool {
+func (s modelName) matches(pattern string) bool {
 	stem, anyStart := strings.CutPrefix(pattern, "*")
 	stem, anyEnd := strings.CutSuffix(stem, "*")
 	i := strings.Index(s.name, stem)
@@ -52,7 +52,7 @@ func (s spelling) matches(pattern string) bool {
 
 // find returns the model that s names: by its exact name, else by the longest
 // pattern.
-func (s spelling) find(models []*model) *model {
+func (s modelName) find(models []*model) *model {
 	var best *model
 	longest := 0
 	for _, m := range models {

@@ -89,7 +89,7 @@ func TestAdditionsNameListedModels(t *testing.T) {
 		t.Fatal(len(added), err)
 	}
 	for _, m := range added {
-		if m.Prices == nil && spell(m.ID).find(table.catalogs[0].list(m.List)) == nil {
+		if m.Prices == nil && parseModelName(m.ID).find(table.catalogs[0].list(m.List)) == nil {
 			t.Errorf("%s has no model %s", m.List, m.ID)
 		} else if m.Prices != nil && m.Source == "" {
 			t.Errorf("%s has no source", m.ID)

@@ -6,8 +6,8 @@ import (
 	"github.com/hmeter/hmeter/internal/money"
 )
 
-// A card holds the rates of one call.
-type card struct {
+// A rateCard holds the rates of one call.
+type rateCard struct {
 	rates [unitCount]rate
 	// longOver is the prompt length past which the rates were raised, or 0.
 	longOver int64
@@ -21,10 +21,10 @@ type rate struct {
 
 func (r rate) known() bool { return r.source != "" }
 
-const ownTerms = "the provider's general terms"
+const generalTerms = "the provider's general terms"
 
 // standard fills the card with the model's standard rates.
-func (c *card) standard(e *entry, at moment, prompt int64) {
+func (c *rateCard) standard(e *entry, at moment, prompt int64) {
 	if e.free {
 		for u := range c.rates {
 			c.rates[u] = rate{source: "runs locally"}
@@ -36,20 +36,20 @@ func (c *card) standard(e *entry, at moment, prompt int64) {
 	}
 	for u := webSearches; u <= codeSessions; u++ {
 		if fee := toolFee(e.model, u); fee > 0 {
-			c.rates[u] = rate{amount: fee, source: ownTerms}
+			c.rates[u] = rate{amount: fee, source: generalTerms}
 		}
 	}
 	if e.added != nil {
-		c.lay(e.added.period("", at), prompt, e.added.Source)
+		c.apply(e.added.period("", at), prompt, e.added.Source)
 	}
-	c.lay(e.model.period("", at), prompt, e.date)
+	c.apply(e.model.period("", at), prompt, e.date)
 	if in := c.rates[input]; e.model.isClaude() && in.known() && !c.rates[cacheWrite1h].known() {
-		c.rates[cacheWrite1h] = rate{amount: scale(in.amount, 2, 1), source: ownTerms}
+		c.rates[cacheWrite1h] = rate{amount: scale(in.amount, 2, 1), source: generalTerms}
 	}
 }
 
-// lay puts a period's rates over those of the card.
-func (c *card) lay(p *period, prompt int64, source string) {
+// apply puts a period's rates over those of the card.
+func (c *rateCard) apply(p *ratePeriod, prompt int64, source string) {
 	if p == nil {
 		return
 	}
@@ -64,10 +64,10 @@ func (c *card) lay(p *period, prompt int64, source string) {
 
 // override lays the config's rates for a tier over the card, and reports
 // whether there were any.
-func (c *card) override(e *entry, tier string, at time.Time) (found bool) {
+func (c *rateCard) override(e *entry, tier string, at time.Time) (found bool) {
 	for i := len(e.rules) - 1; i >= 0; i-- {
 		r := e.rules[i]
-		if r.Tier != tier || len(r.rates) == 0 || !r.holds(at) {
+		if r.Tier != tier || len(r.rates) == 0 || !r.appliesAt(at) {
 			continue
 		}
 		found = true
@@ -81,7 +81,7 @@ func (c *card) override(e *entry, tier string, at time.Time) (found bool) {
 }
 
 // multiply applies a factor in hundredths to all but the fees.
-func (c *card) multiply(factor int64) {
+func (c *rateCard) multiply(factor int64) {
 	for u := input; factor != 100 && !u.isFee(); u++ {
 		c.rates[u].amount = scale(c.rates[u].amount, factor, 100)
 	}
@@ -89,7 +89,7 @@ func (c *card) multiply(factor int64) {
 
 // tier turns the standard rates into those of a service tier, and reports
 // whether they are known. listed is the card before the config changed it.
-func (c *card) tier(e *entry, listed *card, tier string, at moment, prompt int64) bool {
+func (c *rateCard) tier(e *entry, listed *rateCard, tier string, at moment, prompt int64) bool {
 	p := e.model.period(tier, at)
 	if p == nil && tier == "flex" && e.model != nil && e.model.List == "google" {
 		p = e.model.period("batch", at)
@@ -98,7 +98,7 @@ func (c *card) tier(e *entry, listed *card, tier string, at moment, prompt int64
 		return c.multiplyIfKnown(tierFactor(e.model, tier))
 	}
 	tiered := *listed
-	tiered.lay(p, prompt, e.date)
+	tiered.apply(p, prompt, e.date)
 	for u, r := range tiered.rates {
 		// A rate from the config moves in step with the listed one.
 		if own := &c.rates[u]; !own.config {
@@ -110,19 +110,19 @@ func (c *card) tier(e *entry, listed *card, tier string, at moment, prompt int64
 	return true
 }
 
-func (c *card) multiplyIfKnown(factor int64) bool {
+func (c *rateCard) multiplyIfKnown(factor int64) bool {
 	if factor != 0 {
 		c.multiply(factor)
 	}
 	return factor != 0
 }
 
-// forget drops the rates that are not fees.
-func (c *card) forget() { clear(c.rates[:webSearches]) }
+// clearRates drops the rates that are not fees.
+func (c *rateCard) clearRates() { clear(c.rates[:webSearches]) }
 
 // billable returns the quantities that make the lines of a bill. Tokens without
 // a rate of their own join the line that they are billed in.
-func (c *card) billable(m *model, counts *quantities) (q quantities) {
+func (c *rateCard) billable(m *model, counts *quantities) (q quantities) {
 	var byToken, byOther bool
 	for u := range unitCount {
 		if counts[u] == 0 {
@@ -149,7 +149,7 @@ func (c *card) billable(m *model, counts *quantities) (q quantities) {
 }
 
 // billedAs returns the unit whose rate u bears. It may have none.
-func (c *card) billedAs(u unit) unit {
+func (c *rateCard) billedAs(u unit) unit {
 	if (u == cacheReadAudio || u == cacheReadImage) && !c.rates[u].known() && !c.rates[cacheRead].known() {
 		u, _ = uncachedForm(u)
 	}

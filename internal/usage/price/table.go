@@ -163,7 +163,7 @@ func (t *Table) resolve(provider, via, name string, alias bool) *entry {
 		return e
 	}
 	// The second spelling drops what a path, an ARN or a gateway puts first.
-	for _, s := range []spelling{spell(e.name), spell(e.name[strings.LastIndexByte(e.name, '/')+1:])} {
+	for _, s := range []modelName{parseModelName(e.name), parseModelName(e.name[strings.LastIndexByte(e.name, '/')+1:])} {
 		for _, list := range lists {
 			if t.findIn(list, s, e) {
 				return e
@@ -177,10 +177,10 @@ func (t *Table) hasList(name string) bool {
 	return slices.ContainsFunc(t.catalogs, func(c *catalog) bool { return c.list(name) != nil })
 }
 
-func (t *Table) findIn(list string, s spelling, e *entry) bool {
+func (t *Table) findIn(list string, s modelName, e *entry) bool {
 	added := s.find(t.added.list(list))
 	if added != nil && added.Prices == nil { // only further spellings of a listed model
-		s, added = spell(strings.ToLower(added.ID)), nil
+		s, added = parseModelName(strings.ToLower(added.ID)), nil
 	}
 	for _, c := range t.catalogs {
 		if m := s.find(c.list(list)); m != nil {
@@ -200,11 +200,11 @@ func (r *rule) covers(provider, name string) bool {
 	if r.Provider != "" && r.Provider != provider {
 		return false
 	}
-	s := spell(name)
+	s := parseModelName(name)
 	return r.Model == "" || glob.Match(r.Model, name) || glob.Match(r.Model, s.name[:s.core])
 }
 
-// holds reports whether the rule is in force at a time.
-func (r *rule) holds(at time.Time) bool {
+// appliesAt reports whether the rule is in force at a time.
+func (r *rule) appliesAt(at time.Time) bool {
 	return !at.Before(r.from) && (r.until.IsZero() || at.Before(r.until))
 }

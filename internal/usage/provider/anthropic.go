@@ -7,8 +7,8 @@ var (
 
 func messageStreamRules() rules {
 	return rules{
-		"error": flagIfSaid(fails),
-		"type": typed(func(e *event, name []byte) {
+		"error": flagIfSet(fails),
+		"type": onType(func(e *event, name []byte) {
 			switch string(name) {
 			case "content_block_delta", "content_block_start", "content_block_stop":
 				e.skip()
@@ -53,7 +53,7 @@ func addPass(e *event) {
 	switch string(e.text(itemType)) {
 	case "compaction", "advisor_message":
 		if len(e.passes) == maxPasses {
-			e.flags |= absurd
+			e.flags |= implausible
 			return
 		}
 		e.passes = append(e.passes, pass{string(e.text(itemModel)), e.item})

@@ -10,7 +10,7 @@ import (
 
 // A Call reads the usage of one HTTP exchange from its bodies, as they arrive.
 type Call struct {
-	reading
+	accumulator
 	result  func(Outcome)
 	results int
 	source  string // the id of the batch or file that the results are from
@@ -33,14 +33,14 @@ type Target struct {
 	Endpoint Endpoint // its Shape is not Side
 }
 
-func (t Target) reading() reading {
-	return reading{format: formats[t.Endpoint.Shape], provider: t.Provider, endpoint: t.Endpoint, site: siteOf(t.Host, t.Path)}
+func (t Target) accumulator() accumulator {
+	return accumulator{format: formats[t.Endpoint.Shape], provider: t.Provider, endpoint: t.Endpoint, site: siteOf(t.Host, t.Path)}
 }
 
 // NewCall begins to read an exchange. If it downloads a batch's results, each
 // is passed to result. The caller must call End.
 func NewCall(t Target, h wire.Header, result func(Outcome)) *Call {
-	c := &Call{reading: t.reading(), result: result}
+	c := &Call{accumulator: t.accumulator(), result: result}
 	switch {
 	case c.format.request == nil, t.Endpoint.Shape == Gemini && t.Endpoint.Model != "":
 		c.request.scan.Stop()
@@ -94,9 +94,9 @@ func (c *Call) Response(r *wire.Response) {
 		c.reply.framing = opaque
 		return
 	}
-	c.reply.each = c.absorb
+	c.reply.each = c.merge
 	if c.format.batch {
-		c.reply.each, c.reply.byLine = c.absorbResult, true
+		c.reply.each, c.reply.byLine = c.mergeResult, true
 	}
 	c.reply.scan.Init(c.format.response(), &c.reply.event)
 	if c.endpoint.Shape == Chat {
@@ -143,10 +143,10 @@ func (c *Call) readHeader(f wire.Field) {
 // ResponseBody reads the next piece of the reply.
 func (c *Call) ResponseBody(p []byte) { c.reply.write(p) }
 
-func (c *Call) absorbResult(e *event) {
-	r := c.reading
-	r.absorb(e)
-	if o := r.outcome(false, false); o.State != None {
+func (c *Call) mergeResult(e *event) {
+	a := c.accumulator
+	a.merge(e)
+	if o := a.outcome(false, false); o.State != None {
 		c.results++
 		// A result without an id is known again by its place, as a file never changes.
 		if o.ResponseID == "" {
@@ -157,11 +157,11 @@ func (c *Call) absorbResult(e *event) {
 }
 
 // Snapshot returns what is known so far.
-func (c *Call) Snapshot() Outcome { return c.judge(InFlight) }
+func (c *Call) Snapshot() Outcome { return c.evaluate(InFlight) }
 
 // End returns the outcome. The call must not be used afterwards.
 func (c *Call) End(how Ending) Outcome {
-	o := c.judge(how)
+	o := c.evaluate(how)
 	if o.Estimate = c.estimate(&o, how); o.Estimate == nil {
 		c.request.sample.shrink(0)
 		c.reply.sample.shrink(0)
@@ -169,33 +169,33 @@ func (c *Call) End(how Ending) Outcome {
 	return o
 }
 
-func (c *Call) judge(how Ending) Outcome {
-	r, b := c.reading, &c.reply // a copy, so that a snapshot changes nothing
-	r.asked = string(c.request.text(modelName))
+func (c *Call) evaluate(how Ending) Outcome {
+	a, b := c.accumulator, &c.reply // a copy, so that a snapshot changes nothing
+	a.asked = string(c.request.text(modelName))
 	if c.form != nil {
-		r.asked = c.form.model()
+		a.asked = c.form.model()
 	}
 	if b.failed {
-		r.flags |= fails
+		a.flags |= fails
 	}
-	streamed := b.framed || b.framing == array || r.is(continues)
+	streamed := b.framed || b.framing == array || a.is(continues)
 	whole := b.done || b.framing == array && b.scan.Idle() || !streamed && b.seen > 0
 	// A stream may close in good order after an error, with only running counts.
-	broke := streamed && r.is(fails) && !r.is(ends)
-	if whole && !broke || how == Whole && r.is(ends) && !r.format.patches {
-		r.final = !streamed || !r.format.patches
+	broke := streamed && a.is(fails) && !a.is(ends)
+	if whole && !broke || how == Whole && a.is(ends) && !a.format.incremental {
+		a.final = !streamed || !a.format.incremental
 	}
-	c.mergeHeaderCounts(&r)
+	c.mergeHeaderCounts(&a)
 
-	short := how == InFlight
+	truncated := how == InFlight
 	switch {
 	case whole:
 	case how == Cut:
-		short = b.framing == undecided || streamed
+		truncated = b.framing == undecided || streamed
 	case how == Whole:
-		short = streamed && b.seen > 0 && !r.is(ends) && !r.format.unmarked
+		truncated = streamed && b.seen > 0 && !a.is(ends) && !a.format.noEndEvent
 	}
-	o := r.outcome(short, r.is(fails) && b.seen <= r.errors)
+	o := a.outcome(truncated, a.is(fails) && b.seen <= a.errors)
 	o.Session = cmp.Or(c.session, c.request.session())
 
 	var state State
@@ -210,7 +210,7 @@ func (c *Call) judge(how Ending) Outcome {
 		state, o.Problem = Missing, "the event stream is malformed"
 	case c.endpoint.Fetch && !c.format.batch && c.succeeded() && how != Cut && b.seen == 0:
 		state = Missing
-	case !streamed && (r.labels[status] == "queued" || r.labels[status] == "in_progress"):
+	case !streamed && (a.labels[status] == "queued" || a.labels[status] == "in_progress"):
 		state = None
 	}
 	if state != "" {
@@ -224,14 +224,14 @@ func (c *Call) judge(how Ending) Outcome {
 
 // mergeHeaderCounts adds the counts of Bedrock and Fireworks, which they also
 // send in headers.
-func (c *Call) mergeHeaderCounts(r *reading) {
+func (c *Call) mergeHeaderCounts(a *accumulator) {
 	switch {
 	case c.inHeader.set == 0:
 	case c.endpoint.Shape == Invoke:
-		r.counts.overlay(&c.inHeader)
-		r.final = true
-	case c.endpoint.Shape == Chat && r.counts.reported():
-		r.counts.raise(cacheRead, c.inHeader.get(cacheRead))
+		a.counts.overlay(&c.inHeader)
+		a.final = true
+	case c.endpoint.Shape == Chat && a.counts.reported():
+		a.counts.raise(cacheRead, c.inHeader.get(cacheRead))
 	}
 }
 
@@ -253,7 +253,7 @@ func (c *Call) explain(s State) string {
 // estimate turns an outcome without counts into one to be estimated, if it can be.
 func (c *Call) estimate(o *Outcome, how Ending) *Estimate {
 	prompt := c.request.sample
-	if o.Counted || prompt == nil || prompt.size == 0 || c.request.seen == 0 || c.is(fails|absurd) {
+	if o.Counted || prompt == nil || prompt.size == 0 || c.request.seen == 0 || c.is(fails|implausible) {
 		return nil
 	}
 	e := &Estimate{model: o.Model, prompt: prompt, reply: c.reply.sample, known: c.inHeader}

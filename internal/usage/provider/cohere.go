@@ -8,9 +8,9 @@ var coherePaths = lazily(
 	func() rules {
 		return rules{
 			"is_finished": flagIf(jsonscan.False, continues),
-			"event_type":  typed(cohereEvent),
-			"type":        typed(cohereEvent),
-			"delta.error": flagIfSaid(fails),
+			"event_type":  onType(cohereEvent),
+			"type":        onType(cohereEvent),
+			"delta.error": flagIfSet(fails),
 		}
 	},
 )
@@ -35,11 +35,11 @@ func billedRules() rules {
 	}
 }
 
-func cohereUsage(r *reading) Usage {
-	u := inclusive(&r.counts)
+func cohereUsage(a *accumulator) Usage {
+	u := inclusive(&a.counts)
 	u.Input += u.InputImage
 	if u.InputImage == 0 {
-		u.Images = r.counts.get(imageCount)
+		u.Images = a.counts.get(imageCount)
 	}
 	return u
 }

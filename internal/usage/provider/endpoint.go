@@ -66,12 +66,12 @@ var endings = []struct {
 // A POST is no model call if its path ends in one of sideEndings, or has one
 // of sideSegments and no known ending.
 var (
-	sideEndings = []string{
+	auxiliaryEndings = []string{
 		"count_tokens", "count-tokens", "input_tokens", "tokenize", "detokenize", "tokenize-text", "tokenizer",
 		"moderations", "cancel", "client_secrets", "sessions", "transcription_sessions", "token", "check-api-key",
 		"show", "pull", "push", "create", "copy", "me", "signout", "items",
 	}
-	sideSegments = []string{
+	auxiliarySegments = []string{
 		"files", "upload", "uploads", "batches", "batch", "fine_tuning", "fine-tunes", "finetuning", "datasets",
 		"vector_stores", "assistants", "containers", "skills", "cachedContents", "fileSearchStores", "blobs",
 		"organization", "organizations", "keys", "oauth", "auth", "traces", "telemetry", "analytics-events", "cdn-cgi",
@@ -101,7 +101,7 @@ func Classify(host, method, path string) Endpoint {
 		return classifyGet(dir, last)
 	case method != "POST", host == anthropicHost && strings.HasPrefix(path, "/api/"):
 		return Endpoint{Shape: Auxiliary}
-	case slices.Contains(sideEndings, last), strings.Contains(host, "openai") && strings.Contains(path, "/conversations"):
+	case slices.Contains(auxiliaryEndings, last), strings.Contains(host, "openai") && strings.Contains(path, "/conversations"):
 		return Endpoint{Shape: Auxiliary}
 	}
 	if ep, ok := classifyBedrock(dir, last); ok {
@@ -123,7 +123,7 @@ func Classify(host, method, path string) Endpoint {
 		}
 	}
 	for segment := range strings.SplitSeq(path, "/") {
-		if slices.Contains(sideSegments, segment) {
+		if slices.Contains(auxiliarySegments, segment) {
 			return Endpoint{Shape: Auxiliary}
 		}
 	}

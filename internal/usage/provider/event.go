@@ -134,17 +134,17 @@ const (
 type flag uint16
 
 const (
-	ends       flag = 1 << iota // the model has stopped generating
-	continues                   // more documents are due
-	fails                       // it reports an error
-	hasChoice                   // a Chat chunk with content, not only usage
-	absurd                      // a count that cannot be true
-	ownKey                      // OpenRouter: the upstream provider bills the user's own key
-	unstored                    // the response cannot be fetched again
-	background                  // it can, whatever unstored says
-	free                        // no model ran
-	asksUsage                   // a Chat request that asks for usage in its stream
-	oldSearch                   // OpenAI's preview search tool was on offer
+	ends          flag = 1 << iota // the model has stopped generating
+	continues                      // more documents are due
+	fails                          // it reports an error
+	hasChoice                      // a Chat chunk with content, not only usage
+	implausible                    // a count that cannot be true
+	byok                           // OpenRouter: the upstream provider bills the user's own key
+	unstored                       // the response cannot be fetched again
+	background                     // it can, whatever unstored says
+	free                           // no model ran
+	asksUsage                      // a Chat request that asks for usage in its stream
+	previewSearch                  // OpenAI's preview search tool was on offer
 )
 
 // An event is what the rules have found in the JSON document being read. It is
@@ -260,7 +260,7 @@ func (e *event) number(v value, scale float64) (int64, bool) {
 	}
 	n, ok := parseCount(v.Text, scale)
 	if !ok || v.Kind != jsonscan.Number {
-		e.flags |= absurd
+		e.flags |= implausible
 		return 0, false
 	}
 	return n, true
@@ -299,8 +299,8 @@ func flagIf(kind jsonscan.Kind, f flag) rule {
 	}
 }
 
-// flagIfSaid makes a rule that sets a flag for an object or a string that is not empty.
-func flagIfSaid(f flag) rule {
+// flagIfSet makes a rule that sets a flag for an object or a string that is not empty.
+func flagIfSet(f flag) rule {
 	return func(e *event, v value) {
 		if v.Kind == jsonscan.Open || v.Kind == jsonscan.String && len(v.Text) > 0 {
 			e.flags |= f
@@ -308,8 +308,8 @@ func flagIfSaid(f flag) rule {
 	}
 }
 
-// typed makes a rule that hands on a document's type as soon as it is read.
-func typed(do func(e *event, name []byte)) rule {
+// onType makes a rule that hands on a document's type as soon as it is read.
+func onType(do func(e *event, name []byte)) rule {
 	return func(e *event, v value) {
 		if e.keep(eventType, v) {
 			do(e, e.text(eventType))

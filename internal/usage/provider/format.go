@@ -11,14 +11,14 @@ type format struct {
 	request  paths // nil if the request says nothing of use
 	response paths
 	// usage brings a reply's counters to the normal form.
-	usage func(*reading) Usage
+	usage func(*accumulator) Usage
 
-	// running says that a stream has counts before its end, which are not final.
-	running bool
-	// patches says that a later report gives only the counters that changed.
-	patches bool
-	// unmarked says that a stream may end without a closing event.
-	unmarked bool
+	// runningCounts says that a stream has counts before its end, which are not final.
+	runningCounts bool
+	// incremental says that a later report gives only the counters that changed.
+	incremental bool
+	// noEndEvent says that a stream may end without a closing event.
+	noEndEvent bool
 	// batch says that each document is the result of a call of its own.
 	batch bool
 }
@@ -44,19 +44,19 @@ var plainRequest = lazily(requestRules)
 
 var formats = map[Shape]*format{
 	Unknown:       {request: plainRequest},
-	Messages:      {request: plainRequest, response: messagesPaths, usage: exclusiveUsage, running: true, patches: true},
+	Messages:      {request: plainRequest, response: messagesPaths, usage: exclusiveUsage, runningCounts: true, incremental: true},
 	MessagesBatch: {response: messagesBatchPaths, usage: exclusiveUsage, batch: true},
-	Chat:          {request: chatRequest, response: chatPaths, usage: chatUsage, running: true},
-	Responses:     {request: plainRequest, response: responsesPaths, usage: responsesUsage, running: true},
-	Realtime:      {request: plainRequest, response: responsesPaths, usage: responsesUsage, running: true},
+	Chat:          {request: chatRequest, response: chatPaths, usage: chatUsage, runningCounts: true},
+	Responses:     {request: plainRequest, response: responsesPaths, usage: responsesUsage, runningCounts: true},
+	Realtime:      {request: plainRequest, response: responsesPaths, usage: responsesUsage, runningCounts: true},
 	Embeddings:    {request: plainRequest, response: embeddingsPaths, usage: embeddingsUsage},
-	Images:        {request: plainRequest, response: imagesPaths, usage: imagesUsage, unmarked: true},
-	Speech:        {request: speechRequest, response: audioPaths, usage: speechUsage, unmarked: true},
-	Transcription: {request: plainRequest, response: audioPaths, usage: transcriptionUsage, unmarked: true},
+	Images:        {request: plainRequest, response: imagesPaths, usage: imagesUsage, noEndEvent: true},
+	Speech:        {request: speechRequest, response: audioPaths, usage: speechUsage, noEndEvent: true},
+	Transcription: {request: plainRequest, response: audioPaths, usage: transcriptionUsage, noEndEvent: true},
 	FileBatch:     {response: fileBatchPaths, usage: fileBatchUsage, batch: true},
-	Gemini:        {request: geminiRequest, response: geminiPaths, usage: geminiUsage, running: true},
+	Gemini:        {request: geminiRequest, response: geminiPaths, usage: geminiUsage, runningCounts: true},
 	Converse:      {response: conversePaths, usage: exclusiveUsage},
-	Invoke:        {response: invokePaths, usage: exclusiveUsage, running: true, patches: true, unmarked: true},
+	Invoke:        {response: invokePaths, usage: exclusiveUsage, runningCounts: true, incremental: true, noEndEvent: true},
 	Cohere:        {request: plainRequest, response: coherePaths, usage: cohereUsage},
 	Ollama:        {request: plainRequest, response: ollamaPaths, usage: inclusiveUsage},
 }
@@ -74,13 +74,13 @@ func requestRules() rules {
 
 // replyRules read what most replies say of themselves.
 func replyRules() rules {
-	return rules{"model": text(modelName), "error": flagIfSaid(fails)}
+	return rules{"model": text(modelName), "error": flagIfSet(fails)}
 }
 
 // exclusiveUsage is for APIs whose input count leaves out the cache.
-func exclusiveUsage(r *reading) Usage {
-	u := exclusive(&r.counts)
-	for _, p := range r.passes {
+func exclusiveUsage(a *accumulator) Usage {
+	u := exclusive(&a.counts)
+	for _, p := range a.passes {
 		u.Passes = append(u.Passes, Pass{Model: p.model, Usage: exclusive(&p.counts)})
 	}
 	return u
@@ -98,7 +98,7 @@ func exclusive(c *counts) Usage {
 }
 
 // inclusiveUsage is for APIs whose input count includes the cache.
-func inclusiveUsage(r *reading) Usage { return inclusive(&r.counts) }
+func inclusiveUsage(a *accumulator) Usage { return inclusive(&a.counts) }
 
 func inclusive(c *counts) Usage {
 	return Usage{

@@ -10,10 +10,10 @@ var (
 
 func geminiRules() rules {
 	r := rules{
-		"error":                      flagIfSaid(fails),
+		"error":                      flagIfSet(fails),
 		"modelVersion":               text(modelName),
-		"candidates[].finishReason":  flagIfSaid(ends),
-		"promptFeedback.blockReason": flagIfSaid(ends),
+		"candidates[].finishReason":  flagIfSet(ends),
+		"promptFeedback.blockReason": flagIfSet(ends),
 
 		"candidates[].groundingMetadata.webSearchQueries[]": addQuery,
 
@@ -71,14 +71,14 @@ func predictRules() rules {
 	}
 }
 
-func geminiUsage(r *reading) Usage {
-	c := &r.counts
+func geminiUsage(a *accumulator) Usage {
+	c := &a.counts
 	u := inclusive(c)
 	u.Input += c.get(toolInput)
 	u.Output += c.get(reasoning)
 	if !c.has(input) {
 		u.Input = max(u.Input, c.get(total)-u.Output-u.CacheRead)
 	}
-	u.WebSearches, u.Images = r.fees.get(webSearches), c.get(imageCount)
+	u.WebSearches, u.Images = a.fees.get(webSearches), c.get(imageCount)
 	return u
 }

@@ -25,11 +25,11 @@ func duration(e *event, v value) {
 	}
 }
 
-func imagesUsage(r *reading) Usage {
-	if r.counts.get(output) == 0 {
-		return Usage{Images: r.counts.get(imageCount)}
+func imagesUsage(a *accumulator) Usage {
+	if a.counts.get(output) == 0 {
+		return Usage{Images: a.counts.get(imageCount)}
 	}
-	return imageTokens(&r.counts)
+	return imageTokens(&a.counts)
 }
 
 // imageTokens takes an image model's output for image, unless it says otherwise.
@@ -41,15 +41,15 @@ func imageTokens(c *counts) Usage {
 	return u
 }
 
-func speechUsage(r *reading) Usage {
-	u := inclusive(&r.counts)
+func speechUsage(a *accumulator) Usage {
+	u := inclusive(&a.counts)
 	u.OutputAudio = u.Output
 	return u
 }
 
-func transcriptionUsage(r *reading) Usage {
-	u := chatUsage(r)
-	if u.InputAudio == 0 && !r.counts.has(inputAudio) && r.provider != "mistral" {
+func transcriptionUsage(a *accumulator) Usage {
+	u := chatUsage(a)
+	if u.InputAudio == 0 && !a.counts.has(inputAudio) && a.provider != "mistral" {
 		u.InputAudio = u.Input
 	}
 	return u

@@ -14,7 +14,7 @@ var ollamaPaths = lazily(replyRules, func() rules {
 				e.flags |= continues
 			}
 		},
-		"done_reason": typed(func(e *event, reason []byte) {
+		"done_reason": onType(func(e *event, reason []byte) {
 			if string(reason) == "load" || string(reason) == "unload" {
 				e.flags |= free
 			}

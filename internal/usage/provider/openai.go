@@ -68,14 +68,14 @@ func addCostRules(r rules) {
 	r["usage.cost.total_cost"] = text(cost)
 	r["usage.cost_in_usd_ticks"] = text(costTicks)
 	r["usage.cost_details.upstream_inference_cost"] = text(upstreamCost)
-	r["usage.is_byok"] = flagIf(jsonscan.True, ownKey)
+	r["usage.is_byok"] = flagIf(jsonscan.True, byok)
 }
 
 func chatRules() rules {
 	return rules{
 		"choices[]":               flagIf(jsonscan.Open, hasChoice),
-		"choices[].finish_reason": flagIfSaid(ends),
-		"x_groq.error":            flagIfSaid(fails),
+		"choices[].finish_reason": flagIfSet(ends),
+		"x_groq.error":            flagIfSet(fails),
 
 		"choices[].text":                                  sampled,
 		"choices[].delta.content":                         sampled,
@@ -89,30 +89,30 @@ func chatRules() rules {
 	}
 }
 
-func chatUsage(r *reading) Usage {
-	c := &r.counts
+func chatUsage(a *accumulator) Usage {
+	c := &a.counts
 	u := inclusive(c)
 	// What the total holds beyond its two named parts shows what they leave out.
 	rest := c.get(total) - c.get(input) - c.get(output)
 	switch {
-	case r.provider == "perplexity":
+	case a.provider == "perplexity":
 		u.Reasoning, u.OutputCitation = max(u.Reasoning, c.get(extraReasoning)), c.get(citations)
 		u.Output += c.get(extraReasoning) + c.get(citations)
 		// The other models' searches are in their fee for a request.
-		if strings.Contains(r.model(), "deep-research") {
+		if strings.Contains(a.model(), "deep-research") {
 			u.WebSearches = c.get(webSearches)
 		}
-	case r.provider == "xai" && (rest != 0 || !c.has(total)), rest > 0 && rest == u.Reasoning:
+	case a.provider == "xai" && (rest != 0 || !c.has(total)), rest > 0 && rest == u.Reasoning:
 		u.Output += u.Reasoning
-	case rest > 0 && (r.provider == "gemini" || r.provider == "vertex" || strings.Contains(r.model(), "gemini")):
+	case rest > 0 && (a.provider == "gemini" || a.provider == "vertex" || strings.Contains(a.model(), "gemini")):
 		u.Output, u.Reasoning = u.Output+rest, rest
-	case rest > 0 && (r.provider == "mistral" || strings.Contains(r.model(), "voxtral")):
+	case rest > 0 && (a.provider == "mistral" || strings.Contains(a.model(), "voxtral")):
 		u.Input, u.InputAudio = u.Input+rest, rest
 	default:
 		u.Reasoning = max(u.Reasoning, c.get(extraReasoning))
 	}
 	// These models search once for each call, and do not say so.
-	if name := r.model(); strings.Contains(name, "gpt-") && strings.Contains(name, "-search-") {
+	if name := a.model(); strings.Contains(name, "gpt-") && strings.Contains(name, "-search-") {
 		u.WebSearches, u.PreviewSearch = 1, strings.Contains(name, "-search-preview")
 	}
 	return u
@@ -127,20 +127,20 @@ func searchRules() rules {
 	}
 }
 
-func embeddingsUsage(r *reading) Usage {
-	u := inclusive(&r.counts)
-	if !r.counts.has(input) {
-		u.Input = r.counts.get(total)
+func embeddingsUsage(a *accumulator) Usage {
+	u := inclusive(&a.counts)
+	if !a.counts.has(input) {
+		u.Input = a.counts.get(total)
 	}
 	return u
 }
 
 // fileBatchUsage takes a bare total for an embedding's, as Voyage reports it.
-func fileBatchUsage(r *reading) Usage {
-	if !r.counts.has(input) && !r.counts.has(output) {
-		return embeddingsUsage(r)
+func fileBatchUsage(a *accumulator) Usage {
+	if !a.counts.has(input) && !a.counts.has(output) {
+		return embeddingsUsage(a)
 	}
-	return responsesUsage(r)
+	return responsesUsage(a)
 }
 
 // responseRules read a response object of the Responses or Realtime API.
@@ -173,7 +173,7 @@ func responseRules() rules {
 
 func noteSearchTool(e *event, v value) {
 	if e.keep(itemType, v) && bytes.HasPrefix(e.text(itemType), []byte("web_search_preview")) {
-		e.flags |= oldSearch
+		e.flags |= previewSearch
 	}
 }
 
@@ -199,7 +199,7 @@ func responseEventRules() rules {
 		"session.input_audio_transcription.model": text(transcriber),
 		"session.audio.input.transcription.model": text(transcriber),
 
-		"type": typed(func(e *event, name []byte) {
+		"type": onType(func(e *event, name []byte) {
 			switch string(name) {
 			case "response.completed", "response.incomplete", "response.cancelled", "response.done":
 				e.flags |= ends
@@ -219,20 +219,20 @@ func responseEventRules() rules {
 // defaultImageModel serves the image tool when the request names no model for it.
 const defaultImageModel = "gpt-image-1"
 
-func responsesUsage(r *reading) Usage {
-	u := inclusive(&r.counts)
-	u.WebSearches, u.FileSearches = r.fees.get(webSearches), r.fees.get(fileSearches)
-	if r.fees.has(billedSearches) {
-		u.WebSearches = r.fees.get(billedSearches)
+func responsesUsage(a *accumulator) Usage {
+	u := inclusive(&a.counts)
+	u.WebSearches, u.FileSearches = a.fees.get(webSearches), a.fees.get(fileSearches)
+	if a.fees.has(billedSearches) {
+		u.WebSearches = a.fees.get(billedSearches)
 	}
-	u.PreviewSearch = u.WebSearches > 0 && r.is(oldSearch)
-	if r.labels[container] != "" {
+	u.PreviewSearch = u.WebSearches > 0 && a.is(previewSearch)
+	if a.labels[container] != "" {
 		u.CodeSessions = 1
 	}
-	if r.imageTool == nil {
-		u.Images = r.fees.get(imageCount)
+	if a.imageTool == nil {
+		u.Images = a.fees.get(imageCount)
 		return u
 	}
-	u.Passes = []Pass{{Model: cmp.Or(r.labels[imageModel], defaultImageModel), Usage: imageTokens(r.imageTool)}}
+	u.Passes = []Pass{{Model: cmp.Or(a.labels[imageModel], defaultImageModel), Usage: imageTokens(a.imageTool)}}
 	return u
 }

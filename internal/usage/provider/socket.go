@@ -23,7 +23,7 @@ type Turn struct {
 	Answered time.Time // zero until the server's first word on it
 	Status   int       // the HTTP status that an error event gave, or 0
 
-	reading
+	accumulator
 	stream  string
 	session string
 }
@@ -36,12 +36,12 @@ type Turns interface {
 
 // A Socket reads a WebSocket of the Responses or the Realtime API.
 type Socket struct {
-	blank  reading // what each turn starts from
-	report Turns
-	sides  [2]event
-	began  [2]time.Time // when the message that each side is sending began; zero between messages
-	now    time.Time
-	open   []*Turn // oldest first
+	template accumulator // what each turn starts from
+	report   Turns
+	sides    [2]event
+	began    [2]time.Time // when the message that each side is sending began; zero between messages
+	now      time.Time
+	open     []*Turn // oldest first
 
 	// The last response to end, whose end may be told again: an error is often
 	// followed by response.failed.
@@ -54,8 +54,8 @@ type Socket struct {
 // NewSocket begins to read a WebSocket whose shape is Responses or Realtime.
 // Model is the one that its address names, if any.
 func NewSocket(t Target, model string, upgrade *wire.Response, report Turns) *Socket {
-	s := &Socket{blank: t.reading(), report: report}
-	s.blank.asked, s.blank.fallback = model, upgrade.Header.Get("openai-model")
+	s := &Socket{template: t.accumulator(), report: report}
+	s.template.asked, s.template.fallback = model, upgrade.Header.Get("openai-model")
 	client, server := &s.sides[wire.Client], &s.sides[wire.Server]
 	client.scan.Init(socketRequest(), client)
 	server.scan.Init(responsesPaths(), server)
@@ -70,7 +70,7 @@ func (s *Socket) Message(from wire.Side, at time.Time, p []byte, last bool) {
 	}
 	e := &s.sides[from]
 	// A Realtime response may start unasked, so only the server's word counts.
-	if from == wire.Server || s.blank.endpoint.Shape == Responses {
+	if from == wire.Server || s.template.endpoint.Shape == Responses {
 		e.scan.Write(p)
 	}
 	if last {
@@ -95,11 +95,11 @@ func (s *Socket) End(at time.Time, how Ending) {
 }
 
 // Snapshot returns what is known so far.
-func (t *Turn) Snapshot() Outcome { return t.judge(true) }
+func (t *Turn) Snapshot() Outcome { return t.evaluate(true) }
 
-func (t *Turn) judge(short bool) Outcome {
+func (t *Turn) evaluate(truncated bool) Outcome {
 	// A turn that fails before it has an id was refused.
-	o := t.outcome(short, t.is(fails) && t.labels[responseID] == "")
+	o := t.outcome(truncated, t.is(fails) && t.labels[responseID] == "")
 	o.Session = t.session
 	return o
 }
@@ -108,16 +108,16 @@ func (s *Socket) begin(from wire.Side, e *event) *Turn {
 	if len(s.open) == maxTurns {
 		s.end(s.open[0], true)
 	}
-	t := &Turn{Began: s.began[from], reading: s.blank, stream: string(e.text(streamID))}
+	t := &Turn{Began: s.began[from], accumulator: s.template, stream: string(e.text(streamID))}
 	s.open = append(s.open, t)
 	s.report.BeginTurn(t)
 	return t
 }
 
-func (s *Socket) end(t *Turn, short bool) {
+func (s *Socket) end(t *Turn, truncated bool) {
 	s.open = slices.DeleteFunc(s.open, func(o *Turn) bool { return o == t })
 	s.lastID, s.lastCounted = t.labels[responseID], t.counts.reported()
-	s.report.EndTurn(t, s.now, t.judge(short))
+	s.report.EndTurn(t, s.now, t.evaluate(truncated))
 }
 
 func (s *Socket) fromClient(e *event) {
@@ -130,19 +130,19 @@ func (s *Socket) fromClient(e *event) {
 func (s *Socket) fromServer(e *event) {
 	if e.rare != nil {
 		if quotas := e.rare.quotas(); quotas != nil {
-			s.blank.quotas = quotas
+			s.template.quotas = quotas
 		}
 	}
-	realtime := s.blank.endpoint.Shape == Realtime
+	realtime := s.template.endpoint.Shape == Realtime
 	switch string(e.text(eventType)) {
 	case "session.created", "session.updated", "transcription_session.created", "transcription_session.updated":
-		s.blank.fallback = cmp.Or(string(e.text(modelName)), s.blank.fallback)
+		s.template.fallback = cmp.Or(string(e.text(modelName)), s.template.fallback)
 		s.transcriber = cmp.Or(string(e.text(transcriber)), s.transcriber)
 		return
 	case "conversation.item.input_audio_transcription.completed":
 		t := s.begin(wire.Server, e)
 		t.format, t.asked, t.fallback, t.Answered = formats[Transcription], "", s.transcriber, t.Began
-		t.absorb(e)
+		t.merge(e)
 		s.end(t, false)
 		return
 	case "error":
@@ -164,7 +164,7 @@ func (s *Socket) fromServer(e *event) {
 	if t.Answered.IsZero() {
 		t.Answered = s.began[wire.Server]
 	}
-	t.absorb(e)
+	t.merge(e)
 	if e.is(ends | fails) {
 		if code, _ := strconv.Atoi(string(e.text(status))); code >= 400 && code < 600 {
 			t.Status = code

@@ -62,8 +62,8 @@ type Pass struct {
 	Usage Usage  `json:"usage"`
 }
 
-// fit cuts each part down to its whole, which providers do not always respect.
-func (u *Usage) fit() {
+// clamp cuts each part down to its whole, which providers do not always respect.
+func (u *Usage) clamp() {
 	within := func(whole int64, parts ...*int64) {
 		for _, part := range parts {
 			*part = max(0, min(*part, whole))

@@ -59,7 +59,7 @@ func (d *Decoder) Write(p []byte, sink Sink) error {
 		case headers:
 			if b, p, ok = d.take(p, d.headersSize); ok {
 				d.sum, d.part = crc32.Update(d.sum, crc32.IEEETable, b), payload
-				if !announce(b, sink) {
+				if !readHeaders(b, sink) {
 					d.part = failed
 				}
 			}
@@ -115,8 +115,8 @@ func (d *Decoder) begin(b []byte) {
 // integers, bytes, string, timestamp, UUID. With -1 the value states its size.
 var valueSizes = [...]int{0, 0, 1, 2, 4, 8, -1, -1, 8, 16}
 
-// announce passes a message's headers on, and says whether they are well formed.
-func announce(b []byte, sink Sink) bool {
+// readHeaders passes a message's headers on, and says whether they are well formed.
+func readHeaders(b []byte, sink Sink) bool {
 	var messageType, eventType []byte
 	for len(b) > 0 {
 		end := 1 + int(b[0])

@@ -50,16 +50,16 @@ func ParseTerms(markup, code, rate string) (Terms, error) {
 	return t, nil
 }
 
-// A till writes amounts in the currency, all to one number of decimals.
-type till struct {
+// A currencyFormatter writes amounts in the currency, all to one number of decimals.
+type currencyFormatter struct {
 	Terms
 	places int
 	symbol string
 	// A cost times the first and over the second is in the smallest units that are shown.
-	times, over *big.Int
+	num, den *big.Int
 }
 
-func (t Terms) till(total money.USD) till {
+func (t Terms) formatter(total money.USD) currencyFormatter {
 	places, _ := currency.Standard.Rounding(t.currency)
 	if total > 0 && total < money.Dollar {
 		places += 2 // or a small statement would be all zeros
@@ -69,12 +69,12 @@ func (t Terms) till(total money.USD) till {
 		symbol = t.currency.String() + "\u00a0"
 	}
 	times, dollar := new(big.Int).Exp(big.NewInt(10), big.NewInt(int64(places)), nil), big.NewInt(int64(money.Dollar))
-	return till{t, places, symbol, times.Mul(times, big.NewInt(int64(t.rate))), dollar.Mul(dollar, dollar)}
+	return currencyFormatter{t, places, symbol, times.Mul(times, big.NewInt(int64(t.rate))), dollar.Mul(dollar, dollar)}
 }
 
 // exact returns a cost in the smallest units that are shown.
-func (t till) exact(cost money.USD) *big.Rat {
-	return new(big.Rat).SetFrac(new(big.Int).Mul(big.NewInt(int64(cost)), t.times), t.over)
+func (f currencyFormatter) exact(cost money.USD) *big.Rat {
+	return new(big.Rat).SetFrac(new(big.Int).Mul(big.NewInt(int64(cost)), f.num), f.den)
 }
 
 func round(r *big.Rat) *big.Int {
@@ -82,27 +82,27 @@ func round(r *big.Rat) *big.Int {
 	return n
 }
 
-func (t till) units(cost money.USD) *big.Int { return round(t.exact(cost)) }
+func (f currencyFormatter) units(cost money.USD) *big.Int { return round(f.exact(cost)) }
 
-func (t till) markupOn(cost money.USD) *big.Int {
-	r := t.exact(cost)
-	return round(r.Mul(r, big.NewRat(int64(t.markup), 100*int64(money.Dollar))))
+func (f currencyFormatter) markupOn(cost money.USD) *big.Int {
+	r := f.exact(cost)
+	return round(r.Mul(r, big.NewRat(int64(f.markup), 100*int64(money.Dollar))))
 }
 
 // A rounding turns costs into whole units. It reuses its numbers.
-type rounding struct{ n, product, units, lost big.Int }
+type rounding struct{ n, product, units, remainder big.Int }
 
 // of returns the units of a cost, rounded down and then, if up, plus one.
-func (r *rounding) of(t till, cost money.USD, up bool) *big.Int {
-	if r.units.DivMod(r.product.Mul(r.n.SetInt64(int64(cost)), t.times), t.over, &r.lost); up {
+func (r *rounding) of(f currencyFormatter, cost money.USD, up bool) *big.Int {
+	if r.units.DivMod(r.product.Mul(r.n.SetInt64(int64(cost)), f.num), f.den, &r.remainder); up {
 		r.units.Add(&r.units, r.n.SetInt64(1))
 	}
 	return &r.units
 }
 
-// split says which costs to round up, so that they add up to their rounded sum:
+// roundUps says which costs to round up, so that they add up to their rounded sum:
 // those that would lose most.
-func (t till) split(costs []money.USD) (up []bool) {
+func (f currencyFormatter) roundUps(costs []money.USD) (up []bool) {
 	type loss struct {
 		amount uint64
 		of     int
@@ -115,22 +115,22 @@ func (t till) split(costs []money.USD) (up []bool) {
 	)
 	for i, cost := range costs {
 		total += cost
-		if sum.Add(&sum, r.of(t, cost, false)); r.lost.Sign() > 0 {
-			losses = append(losses, loss{r.lost.Rsh(&r.lost, 3).Uint64(), i}) // it has up to 67 bits
+		if sum.Add(&sum, r.of(f, cost, false)); r.remainder.Sign() > 0 {
+			losses = append(losses, loss{r.remainder.Rsh(&r.remainder, 3).Uint64(), i}) // it has up to 67 bits
 		}
 	}
 	slices.SortFunc(losses, func(a, b loss) int { return cmp.Or(cmp.Compare(b.amount, a.amount), a.of-b.of) })
 	up = make([]bool, len(costs))
-	for _, l := range losses[:sum.Sub(t.units(total), &sum).Int64()] {
+	for _, l := range losses[:sum.Sub(f.units(total), &sum).Int64()] {
 		up[l.of] = true
 	}
 	return up
 }
 
-func (t till) format(units *big.Int) string {
+func (f currencyFormatter) format(units *big.Int) string {
 	digits, negative := strings.CutPrefix(units.Text(10), "-")
-	digits = strings.Repeat("0", max(t.places+1-len(digits), 0)) + digits
-	whole, fraction := digits[:len(digits)-t.places], digits[len(digits)-t.places:]
+	digits = strings.Repeat("0", max(f.places+1-len(digits), 0)) + digits
+	whole, fraction := digits[:len(digits)-f.places], digits[len(digits)-f.places:]
 	for i := len(whole) - 3; i > 0; i -= 3 {
 		whole = whole[:i] + "," + whole[i:]
 	}
@@ -138,7 +138,7 @@ func (t till) format(units *big.Int) string {
 		whole += "." + fraction
 	}
 	if negative {
-		return "-" + t.symbol + whole
+		return "-" + f.symbol + whole
 	}
-	return t.symbol + whole
+	return f.symbol + whole
 }

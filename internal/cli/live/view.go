@@ -15,8 +15,8 @@ import (
 
 const (
 	window     = time.Hour       // what the tables cover
-	paceWindow = 5 * time.Minute // what the spend per hour is measured over
-	slices5m   = int(window / paceWindow)
+	rateWindow = 5 * time.Minute // what the spend per hour is measured over
+	historyLen = int(window / rateWindow)
 	maxRecent  = 40
 )
 
@@ -24,7 +24,7 @@ const (
 type watcher struct {
 	reader *store.Reader
 	filter query.Filter
-	feed   *feed
+	poller *poller
 	calls  map[string]*call // by record id
 	recent []store.Record   // newest first
 }
@@ -35,23 +35,23 @@ type call struct {
 	ended time.Time
 }
 
-// A board is what `top` shows at one moment.
-type board struct {
+// A topView is what `top` shows at one moment.
+type topView struct {
 	now                 time.Time
 	capturing           bool
 	gaps                int64 // in the window
 	today               query.Totals
 	all                 spender
 	projects, processes []*spender // the fastest spending first
-	flights, recent     []store.Record
+	inFlight, recent    []store.Record
 }
 
 // A spender is a project or a process.
 type spender struct {
 	spenderKey
-	hour, lately query.Totals // in window and in paceWindow
-	history      [slices5m]money.USD
-	flying       int64
+	hour, recent query.Totals // in window and in paceWindow
+	history      [historyLen]money.USD
+	inFlight     int64
 }
 
 type spenderKey struct {
@@ -62,24 +62,24 @@ type spenderKey struct {
 // add counts a call when it ended, as its cost was not known before.
 func (s *spender) add(c *call, now time.Time) {
 	s.hour.AddCall(&c.Call)
-	ago := min(max(int(now.Sub(c.ended)/paceWindow), 0), slices5m-1)
+	ago := min(max(int(now.Sub(c.ended)/rateWindow), 0), historyLen-1)
 	if ago == 0 {
-		s.lately.AddCall(&c.Call)
+		s.recent.AddCall(&c.Call)
 	}
 	if c.Cost != nil {
-		s.history[slices5m-1-ago] += *c.Cost
+		s.history[historyLen-1-ago] += *c.Cost
 	}
 }
 
-// pace returns what an hour would cost at the rate of the last minutes.
-func (s *spender) pace() *query.Totals {
-	t := s.lately
-	t.Billed *= money.USD(slices5m)
-	t.Plan *= money.USD(slices5m)
+// hourlyRate returns what an hour would cost at the rate of the last minutes.
+func (s *spender) hourlyRate() *query.Totals {
+	t := s.recent
+	t.Billed *= money.USD(historyLen)
+	t.Plan *= money.USD(historyLen)
 	return &t
 }
 
-func (w *watcher) note(rec *store.Record, since time.Time) {
+func (w *watcher) track(rec *store.Record, since time.Time) {
 	delete(w.calls, rec.ID)
 	w.recent = slices.DeleteFunc(w.recent, func(r store.Record) bool { return r.ID == rec.ID })
 	c := rec.Call()
@@ -94,8 +94,8 @@ func (w *watcher) note(rec *store.Record, since time.Time) {
 }
 
 func (w *watcher) update(ctx context.Context, hour query.Filter) error {
-	if w.feed == nil {
-		feed, err := newFeed(ctx, w.reader)
+	if w.poller == nil {
+		poller, err := newPoller(ctx, w.reader)
 		if err != nil {
 			return err
 		}
@@ -104,19 +104,19 @@ func (w *watcher) update(ctx context.Context, hour query.Filter) error {
 			if err != nil {
 				return err
 			}
-			w.note(rec, hour.Since)
+			w.track(rec, hour.Since)
 		}
-		w.feed = feed
+		w.poller = poller
 	}
 	maps.DeleteFunc(w.calls, func(_ string, c *call) bool { return c.Time.Before(hour.Since) })
-	return w.feed.poll(ctx, func(rec *store.Record, _ bool) error {
-		w.note(rec, hour.Since)
+	return w.poller.poll(ctx, func(rec *store.Record, _ bool) error {
+		w.track(rec, hour.Since)
 		return nil
 	})
 }
 
-// look returns the board as it is now.
-func (w *watcher) look(ctx context.Context, now time.Time) (*board, error) {
+// refresh returns the board as it is now.
+func (w *watcher) refresh(ctx context.Context, now time.Time) (*topView, error) {
 	hour := query.Filter{Period: period.Period{Since: now.Add(-window)}, Where: w.filter.Where}
 	if err := w.update(ctx, hour); err != nil {
 		return nil, err
@@ -129,14 +129,14 @@ func (w *watcher) look(ctx context.Context, now time.Time) (*board, error) {
 	if err != nil {
 		return nil, err
 	}
-	b := &board{now: now, capturing: coverage.On, today: today.Total, recent: slices.Clone(w.recent)}
-	if b.gaps, err = w.reader.CountGaps(ctx, hour); err != nil {
+	v := &topView{now: now, capturing: coverage.On, today: today.Total, recent: slices.Clone(w.recent)}
+	if v.gaps, err = w.reader.CountGaps(ctx, hour); err != nil {
 		return nil, err
 	}
-	if b.flights, err = w.reader.InFlight(ctx); err != nil {
+	if v.inFlight, err = w.reader.InFlight(ctx); err != nil {
 		return nil, err
 	}
-	b.flights = slices.DeleteFunc(b.flights, func(r store.Record) bool { return !w.filter.Match(new(r.Call())) })
+	v.inFlight = slices.DeleteFunc(v.inFlight, func(r store.Record) bool { return !w.filter.Match(new(r.Call())) })
 
 	projects, processes := map[spenderKey]*spender{}, map[spenderKey]*spender{}
 	of := func(project, program string, pid int) [3]*spender {
@@ -146,22 +146,22 @@ func (w *watcher) look(ctx context.Context, now time.Time) (*board, error) {
 			}
 			return m[key]
 		}
-		return [...]*spender{&b.all, get(projects, spenderKey{project: project}), get(processes, spenderKey{project, program, pid})}
+		return [...]*spender{&v.all, get(projects, spenderKey{project: project}), get(processes, spenderKey{project, program, pid})}
 	}
 	for _, c := range w.calls {
 		for _, s := range of(c.Names[query.Project], c.Names[query.Program], c.pid) {
 			s.add(c, now)
 		}
 	}
-	for _, r := range b.flights {
+	for _, r := range v.inFlight {
 		for _, s := range of(r.Project, r.Program, r.PID) {
-			s.flying++
+			s.inFlight++
 		}
 	}
 	order := func(x, y *spender) int {
-		return cmp.Or(cmp.Compare(y.lately.Cost(), x.lately.Cost()), cmp.Compare(y.flying, x.flying), cmp.Compare(y.hour.Cost(), x.hour.Cost()),
+		return cmp.Or(cmp.Compare(y.recent.Cost(), x.recent.Cost()), cmp.Compare(y.inFlight, x.inFlight), cmp.Compare(y.hour.Cost(), x.hour.Cost()),
 			cmp.Compare(x.project, y.project), cmp.Compare(x.pid, y.pid), cmp.Compare(x.program, y.program))
 	}
-	b.projects, b.processes = slices.SortedFunc(maps.Values(projects), order), slices.SortedFunc(maps.Values(processes), order)
-	return b, nil
+	v.projects, v.processes = slices.SortedFunc(maps.Values(projects), order), slices.SortedFunc(maps.Values(processes), order)
+	return v, nil
 }

@@ -50,8 +50,8 @@ type Outcome struct {
 	Problem    string // what went wrong, in our own words
 }
 
-// A reading gathers the documents of one call's reply.
-type reading struct {
+// An accumulator gathers the documents of one call's reply.
+type accumulator struct {
 	format   *format
 	provider string
 	endpoint Endpoint
@@ -70,132 +70,132 @@ type reading struct {
 	final     bool // the counts are the provider's last word
 }
 
-// kept lists the labels that outlive their document. Of each the last one holds.
-const kept = 1<<modelName | 1<<servedModel | 1<<serviceTier | 1<<speed | 1<<geo | 1<<routedTo | 1<<status |
+// keptLabels lists the labels that outlive their document. Of each the last one holds.
+const keptLabels = 1<<modelName | 1<<servedModel | 1<<serviceTier | 1<<speed | 1<<geo | 1<<routedTo | 1<<status |
 	1<<container | 1<<imageModel | 1<<responseID
 
-func (r *reading) is(f flag) bool { return r.flags&f != 0 }
+func (a *accumulator) is(f flag) bool { return a.flags&f != 0 }
 
-// absorb takes in one document.
-func (r *reading) absorb(e *event) {
-	r.flags |= e.flags
-	r.keepLabels(e, kept)
+// merge takes in one document.
+func (a *accumulator) merge(e *event) {
+	a.flags |= e.flags
+	a.keepLabels(e, keptLabels)
 	if e.is(fails) {
-		r.errors++
+		a.errors++
 	}
 	if e.rare != nil {
 		if tool := &e.rare.imageTool; tool.get(input)+tool.get(output) > 0 {
-			r.imageTool = tool
+			a.imageTool = tool
 		}
 		if quotas := e.rare.quotas(); quotas != nil {
-			r.quotas = quotas
+			a.quotas = quotas
 		}
 	}
-	r.fees.overlay(&e.fees)
-	if e.is(hasChoice) && !r.is(ends) {
-		r.final = false // usage that is followed by more text was not the last
+	a.fees.overlay(&e.fees)
+	if e.is(hasChoice) && !a.is(ends) {
+		a.final = false // usage that is followed by more text was not the last
 	}
-	if !e.usage.reported() || r.isPadding(e) || r.isBareTotal(e) {
+	if !e.usage.reported() || a.isPadding(e) || a.isBareTotal(e) {
 		return
 	}
-	if !r.format.patches {
-		r.counts.set = 0
+	if !a.format.incremental {
+		a.counts.set = 0
 	}
-	r.counts.overlay(&e.usage)
+	a.counts.overlay(&e.usage)
 	if e.passes != nil {
-		r.passes = e.passes
+		a.passes = e.passes
 	}
-	r.final = !r.format.running || r.is(ends) || r.endpoint.Shape == Chat && !e.is(hasChoice)
-	r.keepLabels(e, 1<<cost|1<<upstreamCost|1<<costTicks)
+	a.final = !a.format.runningCounts || a.is(ends) || a.endpoint.Shape == Chat && !e.is(hasChoice)
+	a.keepLabels(e, 1<<cost|1<<upstreamCost|1<<costTicks)
 }
 
 // isPadding says whether an event has zeros where OpenAI would send null.
-func (r *reading) isPadding(e *event) bool {
+func (a *accumulator) isPadding(e *event) bool {
 	return e.framed && e.usage.get(input)+e.usage.get(output)+e.usage.get(total) == 0 &&
-		(r.endpoint.Shape == Chat || r.endpoint.Shape == Responses && !e.is(ends))
+		(a.endpoint.Shape == Chat || a.endpoint.Shape == Responses && !e.is(ends))
 }
 
 // isBareTotal says whether an event gives a sum of input and output but neither
 // part, which cannot be priced.
-func (r *reading) isBareTotal(e *event) bool {
-	return !e.usage.has(input) && !e.usage.has(output) && (r.endpoint.Shape == Chat || r.endpoint.Shape == Responses)
+func (a *accumulator) isBareTotal(e *event) bool {
+	return !e.usage.has(input) && !e.usage.has(output) && (a.endpoint.Shape == Chat || a.endpoint.Shape == Responses)
 }
 
-func (r *reading) keepLabels(e *event, which uint32) {
+func (a *accumulator) keepLabels(e *event, which uint32) {
 	for left := e.known & which; left != 0; left &= left - 1 {
-		if l := bits.TrailingZeros32(left); len(e.labels[l]) > 0 && string(e.labels[l]) != r.labels[l] {
-			r.labels[l] = string(e.labels[l])
+		if l := bits.TrailingZeros32(left); len(e.labels[l]) > 0 && string(e.labels[l]) != a.labels[l] {
+			a.labels[l] = string(e.labels[l])
 		}
 	}
 }
 
-func (r *reading) model() string {
-	name, _ := r.naming()
+func (a *accumulator) model() string {
+	name, _ := a.modelAndAlias()
 	return name
 }
 
-// naming picks the model's name, and says whether it is only an alias.
-func (r *reading) naming() (name string, alias bool) {
-	name = cmp.Or(r.labels[servedModel], r.labels[modelName], r.fallback)
+// modelAndAlias picks the model's name, and says whether it is only an alias.
+func (a *accumulator) modelAndAlias() (name string, alias bool) {
+	name = cmp.Or(a.labels[servedModel], a.labels[modelName], a.fallback)
 	// Bedrock's rates depend on a prefix that only the path has.
-	if name == "" || r.endpoint.Shape == Invoke {
-		name, alias = r.endpoint.Model, r.endpoint.Alias
+	if name == "" || a.endpoint.Shape == Invoke {
+		name, alias = a.endpoint.Model, a.endpoint.Alias
 	}
 	if name == "" {
-		name, alias = r.asked, r.provider == "azure" && r.asked != ""
+		name, alias = a.asked, a.provider == "azure" && a.asked != ""
 	}
 	return name, alias
 }
 
 // outcome judges what has been read. A reply is short if it stopped before its end.
-func (r *reading) outcome(short, onlyErrors bool) Outcome {
-	o := Outcome{Counted: r.counts.reported(), Quotas: r.quotas, Container: r.labels[container]}
-	if r.is(fails) {
+func (a *accumulator) outcome(truncated, onlyErrors bool) Outcome {
+	o := Outcome{Counted: a.counts.reported(), Quotas: a.quotas, Container: a.labels[container]}
+	if a.is(fails) {
 		o.Problem = "the provider reported an error"
 	}
 	switch {
-	case r.is(free):
+	case a.is(free):
 		o.State, o.Counted = None, false
-	case r.is(absurd):
+	case a.is(implausible):
 		o.State, o.Counted, o.Problem = Missing, false, "the reported counts are not plausible"
-	case o.Counted && r.final && (r.counts.has(input) || !r.format.patches):
+	case o.Counted && a.final && (a.counts.has(input) || !a.format.incremental):
 		o.State = Reported
 	case o.Counted:
 		o.State = Partial
-	case onlyErrors, r.endpoint.Fetch:
+	case onlyErrors, a.endpoint.Fetch:
 		o.State = None
-	case short && !r.is(fails):
+	case truncated && !a.is(fails):
 		o.State = Partial
 	default:
 		o.State = Missing
 	}
 	if o.Counted {
-		o.Usage = r.format.usage(r)
-		r.charge(&o)
+		o.Usage = a.format.usage(a)
+		a.charge(&o)
 	}
-	r.describe(&o)
+	a.describe(&o)
 	return o
 }
 
 // describe adds all that is not a count.
-func (r *reading) describe(o *Outcome) {
+func (a *accumulator) describe(o *Outcome) {
 	u := &o.Usage
-	o.Model, u.Alias = r.naming()
-	u.Tier, u.Speed = plainTier(r.labels[serviceTier]), plainTier(r.labels[speed])
-	u.Geo, u.Via = cmp.Or(r.site.geo, keyword(r.labels[geo])), cmp.Or(r.site.via, keyword(r.labels[routedTo]))
+	o.Model, u.Alias = a.modelAndAlias()
+	u.Tier, u.Speed = plainTier(a.labels[serviceTier]), plainTier(a.labels[speed])
+	u.Geo, u.Via = cmp.Or(a.site.geo, keyword(a.labels[geo])), cmp.Or(a.site.via, keyword(a.labels[routedTo]))
 	if u.Geo == "global" || u.Geo == "not_available" {
 		u.Geo = ""
 	}
-	if r.format.batch {
+	if a.format.batch {
 		u.Tier = "batch"
 	}
-	u.fit()
+	u.clamp()
 	for i := range u.Passes {
-		u.Passes[i].Usage.fit()
+		u.Passes[i].Usage.clamp()
 	}
-	again := r.endpoint.Fetch || r.endpoint.Shape == Responses && (r.is(background) || !r.is(unstored))
-	if id := r.labels[responseID]; again && id != "" {
-		o.ResponseID = r.provider + ":" + id
+	again := a.endpoint.Fetch || a.endpoint.Shape == Responses && (a.is(background) || !a.is(unstored))
+	if id := a.labels[responseID]; again && id != "" {
+		o.ResponseID = a.provider + ":" + id
 	}
 }
 
@@ -203,26 +203,26 @@ func (r *reading) describe(o *Outcome) {
 const maxCharge = 100_000 * money.Dollar
 
 // charge adds the cost that the provider reported. A running one leaves out fees.
-func (r *reading) charge(o *Outcome) {
+func (a *accumulator) charge(o *Outcome) {
 	var amount money.USD
 	var err error
 	switch {
 	case o.State != Reported:
 		return
-	case r.labels[costTicks] != "":
+	case a.labels[costTicks] != "":
 		var ticks int64
-		ticks, err = strconv.ParseInt(r.labels[costTicks], 10, 64)
+		ticks, err = strconv.ParseInt(a.labels[costTicks], 10, 64)
 		amount = money.USD(ticks)
-	case r.labels[cost] != "":
-		amount, err = money.Parse(r.labels[cost])
+	case a.labels[cost] != "":
+		amount, err = money.Parse(a.labels[cost])
 	default:
 		return
 	}
 	if err != nil || amount < 0 || amount > maxCharge {
 		return
 	}
-	if r.is(ownKey) {
-		upstream, err := money.Parse(r.labels[upstreamCost])
+	if a.is(byok) {
+		upstream, err := money.Parse(a.labels[upstreamCost])
 		if err != nil || upstream < 0 || upstream > maxCharge {
 			return
 		}

@@ -12,8 +12,8 @@ const (
 	minRun = 16
 	// A run longer than blobRun is taken for encoded data, such as an image, where
 	// any short prefix turns up by chance.
-	blobRun    = 512
-	surePrefix = 7
+	blobRun        = 512
+	distinctPrefix = 7
 )
 
 const (
@@ -37,14 +37,14 @@ var class = func() (t [256]uint8) {
 	return t
 }()
 
-// A shape is a kind of key: a prefix, then at least tail characters of a class.
-type shape struct {
+// A keyPattern is a kind of key: a prefix, then at least tail characters of a class.
+type keyPattern struct {
 	prefix string
 	tail   int
 	chars  uint8
 }
 
-var shapes = [...]shape{
+var keyPatterns = [...]keyPattern{
 	// Model providers.
 	{"sk-ant-", 9, word}, {"sk-proj-", 8, word}, {"sk-svcacct-", 8, word}, {"sk-admin-", 8, word}, {"sk-or-v1-", 8, word},
 	{"sk-", 16, word}, {"sess-", 32, alnum}, {"ek_", 24, alnum}, {"rt_", 40, keyChar},
@@ -63,17 +63,17 @@ var shapes = [...]shape{
 
 const jwtPrefix = "eyJ"
 
-// openings has a bit for the first two bytes of each prefix.
-var openings = sync.OnceValue(func() *[256][2]uint64 {
+// prefixBitmap has a bit for the first two bytes of each prefix.
+var prefixBitmap = sync.OnceValue(func() *[256][2]uint64 {
 	var t [256][2]uint64
-	for _, s := range shapes {
+	for _, s := range keyPatterns {
 		t[s.prefix[0]][s.prefix[1]>>6] |= 1 << (s.prefix[1] & 63)
 	}
 	return &t
 })
 
-// blankShapes blanks whatever looks like a credential in text, which may be JSON.
-func blankShapes(b []byte) {
+// blankPatterns blanks whatever looks like a credential in text, which may be JSON.
+func blankPatterns(b []byte) {
 	blankPrivateKeys(b)
 	blankURLPasswords(b)
 	for start := 0; start+minRun <= len(b); {
@@ -124,7 +124,7 @@ func blankRun(b []byte, start, end int) {
 		blank(b, start, end)
 		return
 	}
-	opens := openings()
+	opens := prefixBitmap()
 	run := b[start:end]
 	for i := 0; i+minRun <= len(run); i++ {
 		if next := run[i+1]; opens[run[i]][next>>6&1]&(1<<(next&63)) == 0 {
@@ -139,12 +139,12 @@ func blankRun(b []byte, start, end int) {
 
 // keyAt measures the key that starts at run[i], if one does.
 func keyAt(run []byte, i int) int {
-	for _, s := range &shapes {
+	for _, s := range &keyPatterns {
 		if run[i] != s.prefix[0] || !bytes.HasPrefix(run[i:], []byte(s.prefix)) {
 			continue
 		}
-		sure := len(s.prefix) >= surePrefix
-		if !sure && i > 0 && len(run) > blobRun {
+		distinct := len(s.prefix) >= distinctPrefix
+		if !distinct && i > 0 && len(run) > blobRun {
 			continue
 		}
 		tail := run[i+len(s.prefix):]
@@ -153,8 +153,8 @@ func keyAt(run []byte, i int) int {
 		switch mix := classes(tail) & alnum; {
 		case len(tail) < s.tail:
 		case s.prefix == jwtPrefix && bytes.Count(tail, []byte(".")) < 2: // only JSON in base64
-		case !sure && mix == lower && span(tail, alnum) < minRun: // words, as in sk-learn-pipeline-example
-		case !sure && glued && len(s.prefix) < 4 && (len(tail) < 32 || mix != alnum): // as in task-2026-01-01-notes
+		case !distinct && mix == lower && span(tail, alnum) < minRun: // words, as in sk-learn-pipeline-example
+		case !distinct && glued && len(s.prefix) < 4 && (len(tail) < 32 || mix != alnum): // as in task-2026-01-01-notes
 		default:
 			return len(s.prefix) + len(tail)
 		}
