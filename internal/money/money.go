@@ -42,6 +42,26 @@ func Parse(s string) (USD, error) {
 // Decimal returns the exact amount without a currency sign, such as "0.0315".
 func (u USD) Decimal() string { return string(u.AppendDecimal(nil)) }
 
+// AppendDecimal appends what [USD.Decimal] returns, without allocating.
+func (u USD) AppendDecimal(b []byte) []byte {
+	units := uint64(u)
+	if u < 0 {
+		b, units = append(b, '-'), -units
+	}
+	b = strconv.AppendUint(b, units/uint64(Dollar), 10)
+	fraction := units % uint64(Dollar)
+	if fraction == 0 {
+		return b
+	}
+	point := len(b)
+	b = strconv.AppendUint(b, uint64(Dollar)+fraction, 10) // the leading 1 keeps the zeros
+	b[point] = '.'
+	for b[len(b)-1] == '0' {
+		b = b[:len(b)-1]
+	}
+	return b
+}
+
 // String rounds for people, halves away from zero: "$1,204.50", or "$0.0315" below
 // a dollar. An amount that is not zero never reads as zero.
 func (u USD) String() string {

@@ -43,7 +43,7 @@ func (p Policy) withholds(names ...string) bool {
 	return false
 }
 
-// Admit reports whether r may be sent, and takes from it what may not.
+// Admit reports whether r may be sent, and clears the fields that may not.
 func (p Policy) Admit(r *store.Record) bool {
 	if p.withholdPaths {
 		r.Cwd, r.Exe = "", ""
@@ -52,7 +52,7 @@ func (p Policy) Admit(r *store.Record) bool {
 	return !p.withholds(r.Project, r.Remote, r.Remote[strings.LastIndexByte(r.Remote, '/')+1:])
 }
 
-// Digest changes with what is withheld, and does not show it.
+// Digest returns a hash of the policy, to detect a change without revealing it.
 func (p Policy) Digest(salt string) string {
 	return fmt.Sprintf("%.8x", sha256.Sum256(fmt.Appendf(nil, "%q %t %q", salt, p.withholdPaths, p.withheld)))
 }

@@ -15,8 +15,8 @@ import (
 
 // A Sender delivers the store's changes somewhere.
 type Sender interface {
-	// Send delivers all that is waiting. It calls reached with the number of
-	// the last change that has arrived, as that becomes known.
+	// Send delivers all pending changes. As it goes, it calls reached with the sequence number
+	// of the last one delivered.
 	Send(ctx context.Context, reached func(seq int64)) error
 }
 
@@ -28,7 +28,7 @@ type Status struct {
 	LastError string // of the last attempt; "" if it worked
 }
 
-// Update takes the outcome of an attempt, and logs it if it is news.
+// Update records the outcome of an attempt, and logs it if it differs from the last.
 func (s *Status) Update(log *slog.Logger, err error) {
 	if err == nil {
 		if s.LastError != "" {
@@ -41,7 +41,7 @@ func (s *Status) Update(log *slog.Logger, err error) {
 	}
 }
 
-// WithBacklog returns the status of a sink that has the changes up to seq.
+// WithBacklog returns s with Backlog set to the number of changes after seq.
 func (s Status) WithBacklog(ctx context.Context, r *store.Reader, seq int64) Status {
 	var err error
 	if s.Backlog, err = r.Backlog(ctx, seq); err != nil {
@@ -62,7 +62,7 @@ type Follower struct {
 	sender Sender
 	log    *slog.Logger
 	key    string // of its cursor in the store
-	// after is time.After, but in tests.
+	// after is time.After; tests replace it.
 	after func(time.Duration) <-chan time.Time
 
 	mu     sync.Mutex // guards the rest
@@ -78,14 +78,15 @@ func NewFollower(name, target string, w *store.Writer, s Sender, log *slog.Logge
 
 // Run sends until ctx ends.
 func (f *Follower) Run(ctx context.Context) {
-	// The sender keeps its own place. This copy gives the backlog when it cannot say.
+	// The sender has its own cursor. This copy gives the backlog while the receiver is down.
 	saved, _ := f.store.Cursor(ctx, f.key) // without it, all counts as waiting
 	f.reached(saved)
 	for retry, healthy := minBackoff, false; ctx.Err() == nil; {
 		written := f.store.Written()
 		var err error
 		if s := f.Status(ctx); !healthy || s.Backlog > 0 {
-			if err = f.sender.Send(ctx, f.reached); ctx.Err() == nil {
+			err = f.sender.Send(ctx, f.reached)
+			if ctx.Err() == nil {
 				f.updateStatus(err)
 			}
 		}
@@ -93,14 +94,15 @@ func (f *Follower) Run(ctx context.Context) {
 			saved = seq
 		}
 		pause := batchDelay
-		if healthy = err == nil; healthy {
+		healthy = err == nil
+		if healthy {
 			retry = minBackoff
 			select {
 			case <-written:
 			case <-ctx.Done():
 			}
 		} else {
-			// Machines that lost a server together must not come back together.
+			// Jitter keeps many machines from retrying at the same moment.
 			pause, retry = retry/2+rand.N(retry/2), min(2*retry, maxBackoff)
 		}
 		select {

@@ -68,7 +68,8 @@ func TestADayDownCostsNoRecord(t *testing.T) {
 			want = append(want, store.NewID(time.Now()))
 			w.Put(call(want[len(want)-1]))
 		}
-		if waited += pause; waited > 24*time.Hour {
+		waited += pause
+		if waited > 24*time.Hour {
 			break
 		}
 		resume <- time.Time{}
@@ -89,7 +90,7 @@ func TestADayDownCostsNoRecord(t *testing.T) {
 	}
 }
 
-func TestAFeedGivesACallOnce(t *testing.T) {
+func TestACursorGivesACallOnce(t *testing.T) {
 	imported, listing, refused := call("imported"), call("listing"), call("refused")
 	imported.Via, listing.Usage = store.ViaImport, store.None
 	refused.Usage, refused.Model, refused.Status = store.None, "m", 429

@@ -16,7 +16,7 @@ type body struct {
 
 	codings [MaxCodings]coding // in the order applied
 	n       int
-	err     error // why the encodings cannot be undone; an empty body is not at fault
+	err     error // why the encodings cannot be undone; ignored if the body is empty
 
 	// decoders[i] undoes codings[i]. They are made at the first byte.
 	decoders [MaxCodings]*decoder
@@ -83,7 +83,7 @@ func (b *body) write(p []byte) error {
 		out := b.deliver
 		for i, c := range b.codings[:b.n] {
 			b.decoders[i] = newDecoder(c, out)
-			// Only bytes on the wire earn an allowance, or ratios would multiply.
+			// MaxRatio applies only to bytes on the wire, or stacked encodings would multiply it.
 			b.decoders[i].nested = i < b.n-1
 			out = b.decoders[i].write
 		}

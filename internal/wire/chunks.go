@@ -24,12 +24,14 @@ func (c *chunks) next(p []byte) (data, rest []byte, over bool, err error) {
 	for i, b := range p {
 		if c.state == chunkData {
 			end := i + int(min(int64(len(p)-i), c.left))
-			if c.left -= int64(end - i); c.left == 0 {
+			c.left -= int64(end - i)
+			if c.left == 0 {
 				*c = chunks{state: chunkEnd}
 			}
 			return p[i:end], p[end:], false, nil
 		}
-		if c.skipped++; c.skipped > MaxHead {
+		c.skipped++
+		if c.skipped > MaxHead {
 			return nil, nil, false, errHeadSize
 		}
 		switch c.state {
@@ -38,7 +40,8 @@ func (c *chunks) next(p []byte) (data, rest []byte, over bool, err error) {
 				c.left, c.nonEmpty = c.left<<4|digit, true
 				continue
 			}
-			if !c.nonEmpty || b != '\r' && b != '\n' && b != ';' && b != ' ' && b != '\t' {
+			endsSize := b == '\r' || b == '\n' || b == ';' || b == ' ' || b == '\t'
+			if !c.nonEmpty || !endsSize {
 				return nil, nil, false, malformed("bad chunk size")
 			}
 			c.state = chunkExtension

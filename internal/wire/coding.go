@@ -69,7 +69,7 @@ func (d *decoder) decode() error {
 	err := s.decode(d)
 	s.in.Reset(nil)
 	if err == nil {
-		// Only a decompressor that ended well is trusted with another stream.
+		// Reuse a decompressor only after a clean end.
 		decodeStates[d.coding].Put(s)
 		return nil
 	}

@@ -16,8 +16,8 @@ type Conn struct {
 
 	h1 http1
 	h2 *http2
-	// inHTTP2 says which sides have begun HTTP/2. They do so apart, since a server
-	// may send its settings before the client's preface.
+	// inHTTP2 is set for each side separately, since a server may send its settings before the
+	// client's preface.
 	inHTTP2 [2]bool
 	// upgraded owns the connection once a WebSocket is accepted over HTTP/1.
 	upgraded *exchange

@@ -18,7 +18,7 @@ type exchange struct {
 	requestErr  error
 
 	answered  bool  // HTTP/2: the final response's head has come
-	remaining int64 // HTTP/2: what the response's Content-Length still promises
+	remaining int64 // HTTP/2: bytes of the response's Content-Length not yet seen
 }
 
 func (c *Conn) begin(r *Request) *exchange {
@@ -77,7 +77,8 @@ func (x *exchange) finish(from Side, at time.Time) {
 		return
 	}
 	x.requestOver = true
-	if x.requestErr = x.bodies[Client].finish(); x.requestErr == nil {
+	x.requestErr = x.bodies[Client].finish()
+	if x.requestErr == nil {
 		x.to.RequestEnd()
 	}
 }
@@ -108,8 +109,8 @@ func (x *exchange) abort(at time.Time, err error) {
 	if x.socket != nil && x.socket.closedCleanly() {
 		err = nil
 	}
-	// A decoder may hold output that it gives up only at the end of its input.
-	// That it then finds the input short is no news.
+	// Flush the output that a decoder holds until its input ends. Its error only repeats that
+	// the body was cut.
 	_ = x.bodies[Server].finish()
 }
 

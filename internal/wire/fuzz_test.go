@@ -43,7 +43,8 @@ func fuzzScript(f *testing.F, opening wiretest.Script, seeds []wiretest.Script) 
 // too far to be kept.
 func survive(t *testing.T, s wiretest.Script) *log {
 	c := new(counter)
-	if s.Play(c); c.bytes > 1<<20 {
+	s.Play(c)
+	if c.bytes > 1<<20 {
 		return nil
 	}
 	l := play(s)

@@ -22,7 +22,8 @@ func (h Header) tokens(name string) iter.Seq[string] {
 			for rest := f.Value; rest != ""; {
 				var item string
 				item, rest, _ = strings.Cut(rest, ",")
-				if item = trimBlank(item); item != "" && !yield(item) {
+				item = trimBlank(item)
+				if item != "" && !yield(item) {
 					return
 				}
 			}

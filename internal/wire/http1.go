@@ -37,7 +37,7 @@ type h1Side struct {
 	started time.Time // of head
 
 	x           *exchange // whose body is being read
-	left        int64     // of a counted body
+	left        int64     // of a fixed-length body
 	chunks      chunks
 	bodyStarted bool // some of the body has come
 }
@@ -83,7 +83,8 @@ func (h *http1) readHead(from Side, p []byte) ([]byte, error) {
 	s := &h.sides[from]
 	if len(s.head) == 0 {
 		// Empty lines between messages are allowed.
-		if p = bytes.TrimLeft(p, "\r\n"); len(p) == 0 {
+		p = bytes.TrimLeft(p, "\r\n")
+		if len(p) == 0 {
 			return nil, nil
 		}
 		s.started = h.conn.now

@@ -40,7 +40,7 @@ type frame struct {
 // An h2Side splits one direction into frames. The framer of x/net is not used
 // because it pulls its input, and holds a whole frame of up to 16 MiB.
 type h2Side struct {
-	preface     string // what is still due of it
+	preface     string // the part not yet read
 	sawSettings bool   // the opening SETTINGS has come
 
 	// fixed gathers a frame's header, and then the fields of fixed size that start its payload.

@@ -57,7 +57,8 @@ func (h *h2Head) add(f hpack.HeaderField) {
 	if h.err != nil {
 		return
 	}
-	if h.size += len(f.Name) + len(f.Value); h.size > MaxHead {
+	h.size += len(f.Name) + len(f.Value)
+	if h.size > MaxHead {
 		h.err = errHeadSize
 		return
 	}

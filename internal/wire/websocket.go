@@ -30,9 +30,9 @@ var messageTail = []byte{0, 0, 0xff, 0xff, 1, 0, 0, 0xff, 0xff}
 
 var unmaskBuffers = sync.Pool{New: func() any { return new([16 << 10]byte) }}
 
-// A socket reads the frames of a WebSocket. It has no need of what the handshake
-// agreed: a message says whether it is compressed, and history does no harm to a
-// message that uses none.
+// A socket reads the frames of a WebSocket. It ignores the negotiated extensions: each
+// message says whether it is compressed, and keeping history is harmless if it goes
+// unused.
 type socket struct {
 	to     Exchange
 	now    time.Time
@@ -45,7 +45,7 @@ type wsSide struct {
 	have    int
 	inFrame bool
 	left    uint64
-	mask    uint32 // turned so that its low byte masks the next byte
+	mask    uint32 // rotated so that its low byte masks the next byte
 
 	inMessage  bool
 	compressed bool
@@ -55,7 +55,7 @@ type wsSide struct {
 
 func newSocket(to Exchange) *socket { return &socket{to: to} }
 
-// closedCleanly reports whether a side said goodbye, and the server's last message is whole.
+// closedCleanly reports whether a side sent a close frame and the server's last message is complete.
 func (s *socket) closedCleanly() bool {
 	return (s.closed[Client] || s.closed[Server]) && !s.sides[Server].inMessage
 }
@@ -79,7 +79,8 @@ func (s *socket) feed(from Side, at time.Time, p []byte) error {
 			piece, p, w.left = p[:n], p[n:], w.left-n
 		} else {
 			n := copy(w.header[w.have:w.headerLen()], p)
-			if w.have, p = w.have+n, p[n:]; w.have < w.headerLen() {
+			w.have, p = w.have+n, p[n:]
+			if w.have < w.headerLen() {
 				continue
 			}
 			if err := w.startFrame(); err != nil {

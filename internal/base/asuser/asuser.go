@@ -66,7 +66,8 @@ var stuck = struct {
 }{byTask: map[task]int{}, byUser: map[int]int{}}
 
 func (t task) count(n int) {
-	if stuck.byTask[t] += n; stuck.byTask[t] == 0 {
+	stuck.byTask[t] += n
+	if stuck.byTask[t] == 0 {
 		delete(stuck.byTask, t)
 	}
 	stuck.byUser[t.uid] += n

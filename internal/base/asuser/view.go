@@ -11,12 +11,12 @@ import (
 // ErrNotRegular says that a path names a FIFO, a device, a socket or a folder.
 var ErrNotRegular = errors.New("not a regular file")
 
-// A View is the file system as one user sees it, under one root folder. It is
-// valid only inside the function that Look passes it to.
+// A View is the file system as one user sees it, under one root folder. It is valid only
+// inside the function that WithView passes it to.
 type View struct{ root int }
 
-// WithView calls f as u, within the limits of Bounded. Absolute paths start at root,
-// such as /proc/PID/root, or at the caller's own root if that is empty.
+// WithView calls f as u, under WithTimeout. Absolute paths start at root, such as
+// /proc/PID/root, or at the caller's own root if that is empty.
 func WithView[T any](u User, root, name string, f func(View) (T, error)) (T, error) {
 	return WithTimeout(u.UID, name, func() (value T, err error) {
 		v := View{root: unix.AT_FDCWD}
@@ -102,7 +102,7 @@ func (v View) read(path string, limit int64) ([]byte, error) {
 	case st.Size > limit:
 		return nil, fmt.Errorf("it is larger than the limit of %d KB", limit>>10)
 	}
-	// Reading no more than the stated size leaves the files of /proc unread.
+	// Files in /proc report a size of 0, so this never reads them.
 	data := make([]byte, st.Size)
 	for done := 0; done < len(data); {
 		switch n, err := unix.Read(fd, data[done:]); {

@@ -24,7 +24,8 @@ func TestFollowsThroughRotation(t *testing.T) {
 	ctx, cancel := context.WithCancel(t.Context())
 	got := ""
 	err = Tail(ctx, path, 2, true, func(line string) {
-		switch got += strings.TrimSpace(line); got {
+		got += strings.TrimSpace(line)
+		switch got {
 		case "34":
 			write(5)
 			write(6) // this one begins a new file

@@ -20,7 +20,7 @@ func Tail(ctx context.Context, path string, n int, follow bool, line func(string
 	}
 	defer func() { f.Close() }()
 	for text := older; ; n = 0 {
-		// Whether it has moved is asked first, so that its last lines are read.
+		// Check for rotation before reading, so that the old file's last lines are not missed.
 		current, errCurrent := os.Stat(path)
 		mine, errMine := f.Stat()
 		more, err := io.ReadAll(f)

@@ -55,6 +55,9 @@ func (p Paths) DB() string { return filepath.Join(p.Private(), "hmeter.db") }
 // Log is the daemon's log.
 func (p Paths) Log() string { return filepath.Join(p.Private(), "hmeter.log") }
 
+// Repositories holds the project names given to git repositories.
+func (p Paths) Repositories() string { return filepath.Join(p.Private(), "repositories.jsonl") }
+
 // Prices is the price table that `hmeter prices update` saved.
 func (p Paths) Prices() string { return filepath.Join(p.Private(), "prices.json") }
 

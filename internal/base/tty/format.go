@@ -29,11 +29,12 @@ func Compact(n int64) string {
 	if n < 10000 {
 		return Number(n)
 	}
-	// The three digits are n in steps, and the point has places of them after it.
+	// The three digits are n/step, and places of them follow the decimal point.
 	step, places, units := int64(10), 2, "kMBT"
 	rounded := func() int64 { return n/step + n%step/(step/2) }
 	for rounded() > 999 && (places > 0 || len(units) > 1) {
-		if step, places = step*10, places-1; places < 0 {
+		step, places = step*10, places-1
+		if places < 0 {
 			places, units = 2, units[1:]
 		}
 	}

@@ -27,10 +27,12 @@ func WriteParts(w io.Writer, n int, format func(part *bytes.Buffer, from, to int
 		workers.Go(func() {
 			var part bytes.Buffer
 			for i, failed := first, false; i < count; i += len(turns) {
-				if part.Reset(); !failed {
+				part.Reset()
+				if !failed {
 					format(&part, i*partSize, min((i+1)*partSize, n))
 				}
-				if <-turn; err == nil {
+				<-turn
+				if err == nil {
 					_, err = w.Write(part.Bytes())
 				}
 				failed = err != nil

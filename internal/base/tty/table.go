@@ -74,7 +74,7 @@ func (t *Table) measure(n int, rows Parts) layout {
 	l := layout{widths: make([]int, len(t.Columns)), decimals: make([]int, len(t.Columns))}
 	whole := make([]int, len(t.Columns))
 	var merging sync.Mutex
-	_ = WriteParts(io.Discard, n, func(_ *bytes.Buffer, from, to int) { // it only shares out the work
+	_ = WriteParts(io.Discard, n, func(_ *bytes.Buffer, from, to int) { // only for its concurrency
 		most, bar := make([]struct{ width, decimals, whole int }, len(t.Columns)), 0
 		for row := range rows(from, to) {
 			if row.Bar > 0 {

@@ -71,7 +71,8 @@ func (s Screen) Wrap(prefix, text string) string {
 	column, word := indent, ""
 	words := strings.Split(text, " ")
 	for i, part := range words {
-		if word += part; strings.Count(word, "`")%2 == 1 && i < len(words)-1 {
+		word += part
+		if strings.Count(word, "`")%2 == 1 && i < len(words)-1 {
 			word += " "
 			continue
 		}

@@ -54,7 +54,8 @@ func explain(prices *price.Table, rec *store.Record) ledger.Explanation {
 		bare := *rec
 		bare.Cost = nil
 		byTokens := ledger.Explain(prices, &bare)
-		if byTokens.Stored = rec.Cost; !byTokens.Stale() {
+		byTokens.Stored = rec.Cost
+		if !byTokens.Stale() {
 			return byTokens
 		}
 	}

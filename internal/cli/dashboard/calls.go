@@ -15,12 +15,12 @@ type calls struct {
 	Label    string          `json:"label"`
 	Calls    []*store.Record `json:"calls"`
 	InFlight []*store.Record `json:"in_flight"` // on the first page, and in no total
-	Next     string          `json:"next"`      // the before of the next page, if there is one
-	Total    figures         `json:"total"`     // of the whole selection, whatever only says
+	Next     string          `json:"next"`      // the "before" parameter of the next page, if there is one
+	Total    figures         `json:"total"`     // of the whole selection, ignoring "only"
 	caveats
 }
 
-// listed reports whether any of some calls belongs in the list.
+// listed reports whether t includes a call that belongs in the list.
 func (req *request) listed(t *query.Totals) bool {
 	switch req.only {
 	case "errors":
@@ -64,7 +64,8 @@ func (s *snapshot) calls(ctx context.Context, req *request) (*calls, error) {
 				continue
 			}
 			var one query.Totals
-			if one.AddCall(new(rec.Call())); !req.listed(&one) {
+			one.AddCall(new(rec.Call()))
+			if !req.listed(&one) {
 				continue
 			}
 			if len(v.Calls) == req.limit {

@@ -65,7 +65,7 @@ func (m metric) value(t *query.Totals) *json.Number {
 	}
 }
 
-// or returns m, or without one the kind of cost that t has.
+// or returns m if it is set, and else the kind of cost that t has.
 func (m metric) or(t *query.Totals) metric {
 	if m == "" && t.Billed == 0 && t.Plan != 0 {
 		return plan

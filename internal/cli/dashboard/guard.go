@@ -47,8 +47,8 @@ func withPeer(ctx context.Context, c net.Conn) context.Context {
 
 func peerOf(r *http.Request) int { return r.Context().Value(peerKey{}).(func() int)() }
 
-// guard keeps out other users and other web sites. A peer that the kernel
-// cannot name gets by, as the data still needs the token.
+// guard keeps out other users and other web sites. A peer whose user is unknown is let in,
+// as the data still needs the token.
 func (s *Server) guard(next http.Handler) http.Handler {
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		h := w.Header()

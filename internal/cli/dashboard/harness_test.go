@@ -185,8 +185,8 @@ func (s *site) record(when time.Time, words string) store.Record {
 	header := wire.Header{{Name: "content-type", Value: "application/json"}}
 	req := &wire.Request{Time: when, Proto: "HTTP/1.1", Method: rec.Method, Host: rec.Host, Target: rec.Path,
 		Header: append(header, wire.Field{Name: "x-api-key", Value: madeUpKey})}
-	tape := recording.New(&cfg, &rec, "https://"+rec.Host, req, func(p recording.Piece) { pieces = append(pieces, &p) })
-	tape.RequestBody(fmt.Appendf(nil, `{"model":"claude-sonnet-4-5","max_tokens":8192,
+	x := recording.New(&cfg, &rec, "https://"+rec.Host, req, func(p recording.Piece) { pieces = append(pieces, &p) })
+	x.RequestBody(fmt.Appendf(nil, `{"model":"claude-sonnet-4-5","max_tokens":8192,
 		"tools":[{"name":"Read","description":%s,"input_schema":{"type":"object"}}],
 		"system":[{"type":"text","text":%s,"cache_control":{"type":"ephemeral"}}],
 		"messages":[{"role":"user","content":%s},
@@ -194,11 +194,11 @@ func (s *site) record(when time.Time, words string) store.Record {
 		{"role":"user","content":[{"type":"tool_result","tool_use_id":"t1","content":%s}]}]}`,
 		quoted(strings.Repeat("Reads a file. ", 900)), quoted(strings.Repeat("You help with the code of a web shop. ", 700)), quoted(words),
 		quoted(strings.Repeat("client := &http.Client{Timeout: time.Second}\n", 1500))))
-	tape.RequestEnd()
-	tape.Response(&wire.Response{Time: when, Status: 200, Header: header})
-	tape.ResponseBody([]byte(`{"type":"message","role":"assistant","stop_reason":"end_turn",
+	x.RequestEnd()
+	x.Response(&wire.Response{Time: when, Status: 200, Header: header})
+	x.ResponseBody([]byte(`{"type":"message","role":"assistant","stop_reason":"end_turn",
 		"content":[{"type":"text","text":"The client gives up after one second, but the gateway can take five. Raise the timeout."}]}`))
-	tape.End(when, nil)
+	x.End(when, nil)
 	w := recording.NewWriter(s.opts.Paths, &cfg)
 	defer w.Close()
 	must(s.t, w.Write(slices.Values(pieces)))

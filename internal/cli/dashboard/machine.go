@@ -63,7 +63,8 @@ func (s *snapshot) quotas(ctx context.Context, req *request) (*quotas, error) {
 	all, err := s.local.Quotas(ctx)
 	v := &quotas{[]quota{}}
 	for _, q := range all {
-		if q.Time = q.Time.In(req.zone()); !q.Resets.IsZero() {
+		q.Time = q.Time.In(req.zone())
+		if !q.Resets.IsZero() {
 			q.Resets = q.Resets.In(req.zone())
 		}
 		v.Quotas = append(v.Quotas, quota{q, !q.Resets.IsZero() && !q.Resets.After(req.now)})
@@ -82,7 +83,7 @@ type gaps struct {
 }
 
 type gap struct {
-	store.Gap          // the latest, with the connections of all
+	store.Gap          // the latest gap, with Connections summed over the group
 	PIDs      []string `json:"pids"`
 	Hosts     []string `json:"hosts"`
 	Projects  []string `json:"projects"`
@@ -99,7 +100,8 @@ func (s *snapshot) gaps(ctx context.Context, req *request) (*gaps, error) {
 	c, err := s.local.Coverage(ctx, req.Period, req.now)
 	v := &gaps{Label: req.label(), Gaps: []gap{}, Off: int64(c.Off / time.Second), Began: req.clock(c.Began)}
 	for _, g := range report.GroupGaps(all) {
-		if v.Connections += g.Connections; len(v.Gaps) == req.limit {
+		v.Connections += g.Connections
+		if len(v.Gaps) == req.limit {
 			v.Others++
 			continue
 		}

@@ -48,7 +48,8 @@ func (s *snapshot) month(ctx context.Context, req *request) (*month, error) {
 	v := &month{Label: req.now.Format("January"), Total: figures{sums[0].Total}}
 	days := this.buckets(sums[0].Rows, req.now)
 	for i, b := range days {
-		if v.Days = append(v.Days, b.Start); !b.Start.After(req.now) {
+		v.Days = append(v.Days, b.Start)
+		if !b.Start.After(req.now) {
 			v.Today = i
 		}
 	}
@@ -71,7 +72,8 @@ func running(days []*bucket, m metric) []*json.Number {
 	values := make([]*json.Number, len(days))
 	var sum query.Totals
 	for i, b := range days {
-		if sum.Add(&b.total); b.Unseen == "" {
+		sum.Add(&b.total)
+		if b.Unseen == "" {
 			values[i] = m.value(&sum)
 		}
 	}

@@ -12,8 +12,8 @@ import (
 
 // Open starts the user's browser on the page, and does not wait for it.
 //
-// Every user can read a command line, so the browser gets not the token but a
-// ticket, which buys the token once and only on a connection of this user's.
+// Every user can read a command line, so the browser gets a one-time ticket instead of the
+// token. Only a connection of this user's can redeem it.
 func (s *Server) Open() error {
 	words, err := browserCommand()
 	if err != nil {

@@ -95,7 +95,8 @@ func (req *request) set(key string, values []string) (err error) {
 	case "before":
 		req.before = value
 	case "limit":
-		if req.limit, err = strconv.Atoi(value); err != nil || req.limit < 1 || req.limit > maxLimit {
+		req.limit, err = strconv.Atoi(value)
+		if err != nil || req.limit < 1 || req.limit > maxLimit {
 			err = fmt.Errorf("limit cannot be %.40q; use a number from 1 to %d", value, maxLimit)
 		}
 	default:
@@ -106,7 +107,7 @@ func (req *request) set(key string, values []string) (err error) {
 	return err
 }
 
-// choose returns the place of a value among those allowed.
+// choose returns the index of value in allowed.
 func choose[T ~int](what, value string, allowed []string) (T, error) {
 	i := slices.Index(allowed, value)
 	if i < 0 {
@@ -119,13 +120,12 @@ func (req *request) zone() *time.Location { return req.now.Location() }
 
 func (req *request) label() string { return report.Describe(req.Period, req.zone()) }
 
-// query returns a query of the request's names in any period.
+// query returns a query with the request's filters, over p.
 func (req *request) query(p period.Period, by ...query.Dim) query.Query {
 	return query.Query{Filter: query.Filter{Period: p, Where: req.Where}, By: by, Zone: req.zone()}
 }
 
-// clock returns t in the request's zone, which is how the page learns what the
-// clock read there. The zero time is nil.
+// clock returns t in the request's zone, so that the page gets the local time, or nil if t is zero.
 func (req *request) clock(t time.Time) *time.Time {
 	if t.IsZero() {
 		return nil

@@ -179,7 +179,8 @@ func TestPagesOfCalls(t *testing.T) {
 			for _, r := range v.Calls {
 				got = append(got, r.ID)
 			}
-			if next = v.Next; len(v.Calls) == 0 {
+			next = v.Next
+			if len(v.Calls) == 0 {
 				break
 			}
 		}

@@ -32,7 +32,7 @@ func (s *Server) read(ctx context.Context, ask func(*snapshot) error) (err error
 	}
 	fault := s.local.Together(ctx, func(r *store.Reader) error {
 		if err = ask(&snapshot{&s.opts, r, r}); statusOf(err) == http.StatusInternalServerError {
-			return err // the store words its own faults
+			return err // let the store explain its own errors
 		}
 		return nil
 	})

@@ -23,7 +23,7 @@ type spend struct {
 type previous struct {
 	timeRange
 	Buckets []*bucket `json:"buckets"`
-	// SoFar is as much of it as has passed of the shown period. It is nil if the
+	// SoFar sums it up to the point that the shown period has reached. It is nil if the
 	// records begin within it, as a comparison would then mislead.
 	SoFar *figures `json:"so_far"`
 }
@@ -60,7 +60,8 @@ func (s *snapshot) previous(ctx context.Context, req *request, shown timeRange, 
 		return nil, err
 	}
 	p := &previous{timeRange: f}
-	if p.Buckets, err = s.timeline(ctx, f, res.Rows, m, req.now); err != nil || f.Began.After(f.Since) {
+	p.Buckets, err = s.timeline(ctx, f, res.Rows, m, req.now)
+	if err != nil || f.Began.After(f.Since) {
 		return p, err
 	}
 	if req.now.Before(shown.Until) {

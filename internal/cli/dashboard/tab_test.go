@@ -84,7 +84,8 @@ func openTab(t *testing.T, s *site) *tab {
 	})
 	t.Cleanup(func() {
 		closeTab()
-		if reader.Wait(); len(b.console) > 0 {
+		reader.Wait()
+		if len(b.console) > 0 {
 			t.Errorf("the console has %q", b.console)
 		}
 	})

@@ -13,14 +13,14 @@ import (
 
 const (
 	day = 24 * time.Hour
-	// maxBuckets bounds the empty ones. A bucket that has calls is always there.
+	// maxBuckets bounds the empty buckets. One that has calls is always included.
 	maxBuckets = 600
 	// maxSeries is how many names a chart tells apart; the page has a colour for each.
 	maxSeries = 7
 )
 
-// recordsStart returns when the database's knowledge starts. Before it, an absence of
-// records says nothing. For an empty database it is now.
+// recordsStart returns when capture or the records began, whichever is earlier, or now if
+// neither has. Spend before that is unknown, not zero.
 func (s *snapshot) recordsStart(ctx context.Context, req *request) (time.Time, error) {
 	began := req.now
 	if s.local != nil {
@@ -75,7 +75,8 @@ func (s *snapshot) timeRange(ctx context.Context, req *request) (timeRange, erro
 // groupByStep adds f's step to a query's groups. Hours keep the offset that f begins
 // with, so that they stay an hour long where the clocks move by half of one.
 func (f timeRange) groupByStep(q query.Query) query.Query {
-	if q.By = append(q.By, f.Step); f.Step == query.Hour {
+	q.By = append(q.By, f.Step)
+	if f.Step == query.Hour {
 		q.Zone = time.FixedZone(f.Since.Zone())
 	}
 	return q
@@ -94,8 +95,8 @@ func (f timeRange) next(t time.Time) time.Time {
 	return t.Add(time.Hour)
 }
 
-// previous returns the frame of the same length before f, by the calendar where
-// f is whole months or days, and a function that moves a time in f back into it.
+// previous returns the range of the same length before f, by the calendar where f is whole
+// months or days, and a function that moves a time in f back into it.
 func (f timeRange) previous() (timeRange, func(time.Time) time.Time) {
 	since, until := f.Since, f.Until
 	back := func(t time.Time) time.Time { return t.Add(since.Sub(until)) }
@@ -120,7 +121,7 @@ func (f timeRange) previous() (timeRange, func(time.Time) time.Time) {
 
 func (f timeRange) period() period.Period { return period.Period{Since: f.Since, Until: f.Until} }
 
-// A bucket is one step of a frame.
+// A bucket is one step of a timeRange.
 type bucket struct {
 	Start  time.Time `json:"start"`
 	Period string    `json:"period"` // the parameter that selects it
@@ -172,8 +173,8 @@ func (f timeRange) buckets(rows query.Rows, now time.Time) []*bucket {
 	return buckets
 }
 
-// markOff notes for how long capture was off in each bucket. It halves the
-// list, since capture is mostly on, or off, for many buckets on end.
+// markOff notes for how long capture was off in each bucket. It bisects the list, since
+// capture is mostly on, or off, for many buckets in a row.
 func (s *snapshot) markOff(ctx context.Context, f timeRange, buckets []*bucket, now time.Time) error {
 	if s.local == nil || len(buckets) == 0 {
 		return nil
@@ -188,7 +189,8 @@ func (s *snapshot) markOff(ctx context.Context, f timeRange, buckets []*bucket, 
 	case c.Off >= p.Until.Sub(p.Since):
 		for _, b := range buckets {
 			p := past(b.Start, b.end)
-			if b.Off = int64(max(p.Until.Sub(p.Since), 0) / time.Second); b.Unseen == "" && b.rows.Len() == 0 {
+			b.Off = int64(max(p.Until.Sub(p.Since), 0) / time.Second)
+			if b.Unseen == "" && b.rows.Len() == 0 {
 				b.Unseen = "off"
 			}
 		}

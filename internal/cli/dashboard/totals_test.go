@@ -181,7 +181,8 @@ func (tr *trial) checkCalls() {
 	for {
 		v := get[gotCalls](tr.site, "/api/calls?"+params.Encode())
 		same(tr, "the calls' total", v.Total, tr.sum(tr.period))
-		if all = append(all, v.Calls...); v.Next == "" {
+		all = append(all, v.Calls...)
+		if v.Next == "" {
 			break
 		}
 		params.Set("before", v.Next)

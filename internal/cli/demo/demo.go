@@ -21,7 +21,7 @@ import (
 // callVar makes the process one of the demo's clients, by its index in calls.
 const callVar = "HMETER_DEMO_CALL"
 
-// self serves where the binary lies on a mount that the lab covers.
+// self works even if the lab hides the mount that holds the binary.
 const self = "/proc/self/exe"
 
 type call struct {

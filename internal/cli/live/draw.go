@@ -14,14 +14,14 @@ import (
 	"github.com/hmeter/hmeter/store"
 )
 
-// A section is one of the board's tables.
+// A section is one of the view's tables.
 type section struct {
 	columns []tty.Column
 	rows    int
 	cells   func(i int) []string
 }
 
-// draw returns the board's lines, in at most height of them unless that is zero.
+// draw returns at most height lines, or all of them if height is 0.
 func (v *topView) draw(s tty.Screen, height int) []string {
 	clock := v.now.Format(time.TimeOnly)
 	lines, used := []string{s.Paint(tty.Bold, "hmeter") + "  " + clock}, len("hmeter  "+clock)
@@ -71,14 +71,14 @@ func (v *topView) draw(s tty.Screen, height int) []string {
 			rows[shown-1] = tty.Row{Cells: []string{fmt.Sprintf("%d more", sec.rows-shown+1)}, Style: tty.Faint}
 		}
 		var text strings.Builder
-		_ = (&tty.Table{Columns: sec.columns, Rows: slices.Values(rows)}).Write(&text, s) // a Builder takes all
+		_ = (&tty.Table{Columns: sec.columns, Rows: slices.Values(rows)}).Write(&text, s) // a Builder cannot fail
 		lines = append(append(lines, ""), strings.Split(strings.TrimSuffix(text.String(), "\n"), "\n")...)
 	}
 	return lines
 }
 
-// allocateRows deals lines to the sections in turn, and returns the rows that each
-// gets; -1 if it gets no room at all.
+// allocateRows shares out lines round-robin, and returns how many rows each section gets,
+// or -1 if it does not fit at all.
 func allocateRows(sections []section, lines int, unlimited bool) []int {
 	const frame = 2 // a blank line and the titles
 	shown := slices.Repeat([]int{-1}, len(sections))
@@ -169,7 +169,8 @@ func sparkline(values []money.USD, peak money.USD) string {
 	levels := []rune("·▁▂▃▄▅▆▇█")
 	line := make([]rune, len(values))
 	for i, v := range values {
-		if line[i] = levels[0]; v > 0 {
+		line[i] = levels[0]
+		if v > 0 {
 			line[i] = levels[1+int(7*float64(v)/float64(peak))]
 		}
 	}

@@ -59,7 +59,8 @@ func TestTailShowsEachNewCallOnce(t *testing.T) {
 	expect("new")
 	put(t, w, record("older", "a", 2*time.Hour), record("new", "a", 0), record("flying", "a", 0)) // two are only changed
 	expect("flying")
-	if stop(); lines.Scan() || lines.Err() != nil {
+	stop()
+	if lines.Scan() || lines.Err() != nil {
 		t.Errorf("after the end: %q, %v", lines.Text(), lines.Err())
 	}
 }
@@ -119,7 +120,8 @@ func TestTopFitsAndKeepsNamesText(t *testing.T) {
 		}
 	}
 	m.Update(tea.KeyPressMsg{Code: tea.KeySpace})
-	if m.Update(refreshed{view: &topView{}}); m.view != v {
+	m.Update(refreshed{view: &topView{}})
+	if m.view != v {
 		t.Error("the board changed while paused")
 	}
 	if _, cmd := m.Update(tea.KeyPressMsg{Code: 'q', Text: "q"}); cmd == nil || cmd() != tea.Quit() {

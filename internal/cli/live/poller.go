@@ -8,7 +8,7 @@ import (
 	"github.com/hmeter/hmeter/store"
 )
 
-// A poller passes on what was written to a database since it last looked.
+// A poller reports the records written to a database since its last poll.
 type poller struct {
 	reader  *store.Reader
 	machine string
@@ -20,7 +20,7 @@ func newPoller(ctx context.Context, r *store.Reader) (*poller, error) {
 	return &poller{r, info.Machine, info.LastSeq}, err
 }
 
-// poll passes on each change, and says whether it stored its record for the first time.
+// poll calls each for every changed record. isNew is false if it was only updated.
 func (p *poller) poll(ctx context.Context, each func(rec *store.Record, isNew bool) error) error {
 	info, err := p.reader.Info(ctx)
 	if err != nil {

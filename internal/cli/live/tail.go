@@ -52,7 +52,7 @@ func (t *Tail) Run(ctx context.Context, r *store.Reader, w io.Writer) error {
 		_, err := fmt.Fprintln(out, t.line(screen, rec))
 		return err
 	}
-	shown := map[string]bool{} // the feed began first, so it may repeat these
+	shown := map[string]bool{} // the poller started first, so it may repeat these
 	for _, rec := range slices.Backward(past) {
 		shown[rec.ID] = true
 		if err := write(rec); err != nil {
@@ -135,7 +135,8 @@ func refusal(rec *store.Record) string {
 // line writes a call in columns of fixed width, as later calls are not known.
 func (t *Tail) line(s tty.Screen, rec *store.Record) string {
 	cell := func(text string, width int) string {
-		if text = safetext.Line(text); s.Width > 0 {
+		text = safetext.Line(text)
+		if s.Width > 0 {
 			text = tty.Shorten(text, width)
 		}
 		return text + strings.Repeat(" ", max(width-tty.Width(text), 0))
@@ -145,7 +146,7 @@ func (t *Tail) line(s tty.Screen, rec *store.Record) string {
 	if at.Before(period.Day(t.Now, 0)) {
 		when = at.Format("Jan 02") + "  "
 	}
-	// A narrow line gives up the id and the duration, and then room for names.
+	// On a narrow screen the id and the duration are dropped, and then names shortened.
 	wide, narrow := s.Width == 0 || s.Width >= 120, s.Width > 0 && s.Width < 76
 	if !narrow {
 		when += " " + cell(store.ShortID(rec.ID), 8)

@@ -33,7 +33,7 @@ func Top(ctx context.Context, r *store.Reader, f query.Filter, zone *time.Locati
 	return err
 }
 
-// topModel is the terminal's model.
+// topModel is the Bubble Tea model of `top`.
 type topModel struct {
 	ctx     context.Context
 	watcher *watcher // used only by the one refresh that is under way
@@ -61,7 +61,8 @@ func (m *topModel) Init() tea.Cmd {
 func (m *topModel) Update(msg tea.Msg) (tea.Model, tea.Cmd) {
 	switch msg := msg.(type) {
 	case refreshed:
-		if m.err = msg.err; m.err == nil && !m.paused {
+		m.err = msg.err
+		if m.err == nil && !m.paused {
 			m.view = msg.view
 		}
 		return m, m.Init()

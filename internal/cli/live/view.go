@@ -59,7 +59,7 @@ type spenderKey struct {
 	pid              int
 }
 
-// add counts a call when it ended, as its cost was not known before.
+// add counts a call at its end time, which is when its cost became known.
 func (s *spender) add(c *call, now time.Time) {
 	s.hour.AddCall(&c.Call)
 	ago := min(max(int(now.Sub(c.ended)/rateWindow), 0), historyLen-1)
@@ -115,7 +115,7 @@ func (w *watcher) update(ctx context.Context, hour query.Filter) error {
 	})
 }
 
-// refresh returns the board as it is now.
+// refresh returns the current view.
 func (w *watcher) refresh(ctx context.Context, now time.Time) (*topView, error) {
 	hour := query.Filter{Period: period.Period{Since: now.Add(-window)}, Where: w.filter.Where}
 	if err := w.update(ctx, hour); err != nil {

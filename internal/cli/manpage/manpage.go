@@ -40,7 +40,8 @@ func commands(w io.Writer, parent *cobra.Command) {
 }
 
 func verbatim(w io.Writer, text string) {
-	if text = strings.TrimRight(text, "\n"); text != "" {
+	text = strings.TrimRight(text, "\n")
+	if text != "" {
 		fmt.Fprintf(w, ".PP\n.nf\n%s\n.fi\n", escape(text))
 	}
 }

@@ -16,7 +16,7 @@ import (
 // Terms turn costs into the amounts on a statement.
 type Terms struct {
 	markup   money.USD // in percent; USD serves as an exact decimal
-	rate     money.USD // of the currency for a dollar
+	rate     money.USD // units of the currency per dollar
 	currency currency.Unit
 }
 
@@ -44,18 +44,19 @@ func ParseTerms(markup, code, rate string) (Terms, error) {
 	case rate == "":
 		return t, fmt.Errorf("--currency %s needs --rate, the %[1]s that a dollar buys, such as --rate 0.92", t.currency)
 	}
-	if t.rate, err = money.Parse(rate); err != nil || t.rate <= 0 {
+	t.rate, err = money.Parse(rate)
+	if err != nil || t.rate <= 0 {
 		return t, fmt.Errorf("%.40q is not a rate; give the %s that a dollar buys, such as 0.92", rate, t.currency)
 	}
 	return t, nil
 }
 
-// A currencyFormatter writes amounts in the currency, all to one number of decimals.
+// A currencyFormatter converts costs to the currency, with a fixed number of decimals.
 type currencyFormatter struct {
 	Terms
 	places int
 	symbol string
-	// A cost times the first and over the second is in the smallest units that are shown.
+	// cost × num / den is the cost in units of the last decimal shown.
 	num, den *big.Int
 }
 
@@ -89,19 +90,20 @@ func (f currencyFormatter) markupOn(cost money.USD) *big.Int {
 	return round(r.Mul(r, big.NewRat(int64(f.markup), 100*int64(money.Dollar))))
 }
 
-// A rounding turns costs into whole units. It reuses its numbers.
+// A rounding turns costs into whole units. It reuses its big.Ints to avoid allocating.
 type rounding struct{ n, product, units, remainder big.Int }
 
 // of returns the units of a cost, rounded down and then, if up, plus one.
 func (r *rounding) of(f currencyFormatter, cost money.USD, up bool) *big.Int {
-	if r.units.DivMod(r.product.Mul(r.n.SetInt64(int64(cost)), f.num), f.den, &r.remainder); up {
+	r.units.DivMod(r.product.Mul(r.n.SetInt64(int64(cost)), f.num), f.den, &r.remainder)
+	if up {
 		r.units.Add(&r.units, r.n.SetInt64(1))
 	}
 	return &r.units
 }
 
-// roundUps says which costs to round up, so that they add up to their rounded sum:
-// those that would lose most.
+// roundUps picks the costs to round up, by largest remainder, so that the rounded costs
+// add up to their rounded sum.
 func (f currencyFormatter) roundUps(costs []money.USD) (up []bool) {
 	type loss struct {
 		amount uint64
@@ -115,7 +117,8 @@ func (f currencyFormatter) roundUps(costs []money.USD) (up []bool) {
 	)
 	for i, cost := range costs {
 		total += cost
-		if sum.Add(&sum, r.of(f, cost, false)); r.remainder.Sign() > 0 {
+		sum.Add(&sum, r.of(f, cost, false))
+		if r.remainder.Sign() > 0 {
 			losses = append(losses, loss{r.remainder.Rsh(&r.remainder, 3).Uint64(), i}) // it has up to 67 bits
 		}
 	}

@@ -16,8 +16,8 @@ import (
 	"github.com/hmeter/hmeter/internal/query"
 )
 
-// figures passes on each figure of a row, by its name in JSON and CSV. One that
-// is unknown is empty. The text is valid only during the call.
+// figures calls put with each figure of a row and its name in JSON and CSV. The text is
+// nil if the figure is unknown, and valid only during the call.
 func figures(t *query.Totals, put func(name string, text []byte)) {
 	buf := make([]byte, 0, 32)
 	count := func(name string, n int64) { put(name, strconv.AppendInt(buf, n, 10)) }
@@ -75,7 +75,7 @@ func appendString(b []byte, s string) []byte {
 	if safetext.Plain(s) && !strings.ContainsAny(s, `"\<>&`) {
 		return append(append(append(b, '"'), s...), '"')
 	}
-	quoted, _ := json.Marshal(s) // any string can be written
+	quoted, _ := json.Marshal(s) // a string cannot fail
 	return append(b, quoted...)
 }
 
@@ -139,7 +139,7 @@ func (r *Report) WriteCSV(w io.Writer) error {
 			for i, key := range row.Keys {
 				keys[i] = safetext.Cell(key)
 			}
-			_ = out.WriteAll([][]string{keys}) // a Buffer takes all
+			_ = out.WriteAll([][]string{keys}) // a Buffer cannot fail
 			// The figures need no quotes, and go in before the end of the line.
 			part.Truncate(part.Len() - 1)
 			figures(&row.Totals, func(_ string, text []byte) { part.Write(append(append(part.AvailableBuffer(), ','), text...)) })

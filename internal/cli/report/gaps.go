@@ -14,13 +14,13 @@ import (
 	"github.com/hmeter/hmeter/store"
 )
 
-// A GapGroup is the gaps of the runs of one program that have one fix.
+// A GapGroup merges the gaps of one program that have the same reason and fix.
 type GapGroup struct {
-	store.Gap             // the latest, with the connections of all
+	store.Gap             // the latest gap, with Connections summed over the group
 	PIDs, Hosts, Projects []string
 }
 
-// GroupGaps groups gaps that come latest first, and keeps that order.
+// GroupGaps groups gaps that are sorted newest first, and keeps that order.
 func GroupGaps(gaps []store.Gap) []*GapGroup {
 	var groups []*GapGroup
 	byCause := map[[4]string]*GapGroup{}

@@ -18,8 +18,8 @@ import (
 // RunLine says what the calls of one `hmeter run` cost, such as
 // "$0.4210 for 12 calls, 340k tokens in (91% cached), 8,120 out".
 func RunLine(ctx context.Context, r *store.Reader, run string, started time.Time) (string, error) {
-	// The run's id selects the calls. The period only spares reading older sums,
-	// and leaves room for a clock that was set back.
+	// The run's id selects the calls. The period only skips older rollups, with a day's margin
+	// in case the clock was set back.
 	since := period.Period{Since: started.Add(-24 * time.Hour).Truncate(time.Hour)}
 	res, err := query.Sum(ctx, r, query.Query{Filter: query.Filter{Period: since, Where: map[query.Dim][]string{query.Run: {run}}}})
 	if err != nil {
@@ -49,7 +49,8 @@ func RunLine(ctx context.Context, r *store.Reader, run string, started time.Time
 			caveats = append(caveats, tty.Number(n)+" "+word)
 		}
 	}
-	if slices.Sort(caveats); len(caveats) > 0 {
+	slices.Sort(caveats)
+	if len(caveats) > 0 {
 		line += "; " + strings.Join(caveats, ", ")
 	}
 	return line, nil
@@ -76,7 +77,7 @@ func StatusLine(ctx context.Context, r *store.Reader, project string, now time.T
 	return line, err
 }
 
-// Brief is like [Cost], in less room.
+// Brief is a shorter form of [Cost].
 func Brief(t *query.Totals) string {
 	if p := onPlan(t); !p.none() {
 		return fmt.Sprintf("%s (plan %s)", billed(t), p)

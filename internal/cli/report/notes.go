@@ -25,7 +25,7 @@ func onPlan(t *query.Totals) amount { return amount{t.Plan, t.OnPlan, t.PricedOn
 func (a amount) none() bool  { return a.requests == 0 && a.cost == 0 }
 func (a amount) known() bool { return a.priced > 0 || a.requests == 0 || a.cost != 0 }
 
-// String marks with a plus an amount that leaves out calls of unknown cost.
+// String adds "+" to an amount that leaves out calls of unknown cost.
 func (a amount) String() string {
 	switch {
 	case !a.known():
@@ -36,7 +36,7 @@ func (a amount) String() string {
 	return a.cost.String()
 }
 
-// uncounted reports whether there are model calls, and no count of any is known.
+// uncounted reports whether there are model calls and all of them lack usage.
 func uncounted(t *query.Totals) bool {
 	return t.Requests > 0 && t.Requests == t.States[query.Missing].Requests
 }
@@ -54,7 +54,7 @@ func Cost(t *query.Totals) string {
 	}
 }
 
-// plural chooses the form that agrees with n.
+// plural returns one if n is 1, and else many.
 func plural(n int64, one, many string) string {
 	if n == 1 {
 		return one
@@ -62,7 +62,7 @@ func plural(n int64, one, many string) string {
 	return many
 }
 
-// facts returns what the table's figures mean.
+// facts returns the footnotes that explain the table.
 func (r *Report) facts() []string {
 	var facts []string
 	t := &r.Total

@@ -14,8 +14,8 @@ import (
 //go:embed statement.css
 var statementStyle string
 
-// Markup is HTML that the source spells out. A string variable does not convert
-// to it by itself, so captured text cannot be taken for it.
+// trustedHTML is a literal from this source. A string variable needs an explicit
+// conversion, so captured text cannot become HTML by accident.
 type trustedHTML string
 
 // A page writes HTML. With html/template a long statement would take seconds, and
@@ -23,8 +23,8 @@ type trustedHTML string
 // the start of every command.
 type page struct{ *bytes.Buffer }
 
-// write puts each text, escaped, in the place of the next "{}". That must lie
-// between tags or in a quoted attribute that holds no URL or script.
+// write replaces each "{}" with the next text, escaped. A "{}" must lie between tags, or
+// in a quoted attribute that holds no URL or script.
 func (p page) write(m trustedHTML, texts ...string) {
 	rest := string(m)
 	for _, text := range texts {

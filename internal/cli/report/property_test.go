@@ -195,7 +195,8 @@ func fromCSV(t *testing.T, r *report.Report) map[string]figures {
 	for _, cells := range table[1:] {
 		row := exported{}
 		for i, name := range table[0] {
-			if row[name] = json.RawMessage(cells[i]); cells[i] == "" {
+			row[name] = json.RawMessage(cells[i])
+			if cells[i] == "" {
 				row[name] = json.RawMessage("null")
 			}
 		}
@@ -231,7 +232,8 @@ func ledger(t *testing.T, random *rand.Rand, until time.Time) *store.Writer {
 		case 2:
 			r.Method, r.ResponseID = "GET", fmt.Sprint(random.IntN(10))
 		}
-		if w.Put(r); random.IntN(40) == 0 {
+		w.Put(r)
+		if random.IntN(40) == 0 {
 			check(t, w.Flush(t.Context()))
 		}
 	}

@@ -25,8 +25,8 @@ type Source interface {
 // A Match selects records by more than a [query.Filter] can. A nil one selects all.
 type Match func(*store.Record) (bool, error)
 
-// Sum answers queries that share one filter. With a match that the sums cannot
-// answer it has to read the records, which it does once for them all.
+// Sum answers queries that share one filter. If the rollups cannot evaluate match, it
+// scans the records, once for all the queries.
 func Sum(ctx context.Context, src Source, match Match, queries ...query.Query) ([]*query.Result, error) {
 	if match == nil || queries[0].Condition.Summed() {
 		results, err := sumRollups(ctx, src, queries)
@@ -57,7 +57,7 @@ func Sum(ctx context.Context, src Source, match Match, queries ...query.Query) (
 	return results, nil
 }
 
-// sumRollups answers the queries side by side.
+// sumRollups answers the queries concurrently, from the stored rollups.
 func sumRollups(ctx context.Context, src Source, queries []query.Query) ([]*query.Result, error) {
 	results := make([]*query.Result, len(queries))
 	var all errgroup.Group
@@ -89,7 +89,7 @@ type Report struct {
 	Omissions      *Omissions // nil for a team's database
 }
 
-// Omissions is what this machine's records cannot show.
+// Omissions describes what is missing from this machine's records.
 type Omissions struct {
 	store.Coverage
 	Gaps     int64 // connections that were not metered
@@ -127,12 +127,13 @@ func emptyRow(row *query.Totals) bool {
 	return row.Requests == 0 && row.Tokens == query.Tokens{} && row.Billed == 0 && row.Plan == 0 && row.CacheSaved == 0
 }
 
-// FindOmissions returns what the records that f selects cannot show.
+// FindOmissions returns what is missing from the records that f selects.
 func FindOmissions(ctx context.Context, r *store.Reader, f query.Filter, now time.Time) (*Omissions, error) {
 	o := &Omissions{SetAside: r.SetAside()}
 	return o, r.Together(ctx, func(r *store.Reader) error {
 		info, err := r.Info(ctx)
-		if o.Lost, o.Latest = info.Lost, info.Last; err == nil {
+		o.Lost, o.Latest = info.Lost, info.Last
+		if err == nil {
 			o.Gaps, err = r.CountGaps(ctx, f)
 		}
 		if err == nil {
@@ -146,7 +147,8 @@ func FindOmissions(ctx context.Context, r *store.Reader, f query.Filter, now tim
 // with the last one included.
 func Describe(p period.Period, zone *time.Location) string {
 	write := func(t time.Time, end bool) string {
-		if t = t.In(zone); !t.Equal(period.Day(t, 0)) {
+		t = t.In(zone)
+		if !t.Equal(period.Day(t, 0)) {
 			return t.Format("2 Jan 2006 15:04")
 		}
 		if end {

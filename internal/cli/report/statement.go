@@ -123,7 +123,8 @@ func (f currencyFormatter) line(sum *query.Totals, due, plan *big.Int) statement
 	}
 }
 
-// span closes the open ends of the report's period at its first day and at today.
+// span returns the report's period, with an open start set to the first day with calls and
+// an open end to the end of today.
 func (r *Report) span() period.Period {
 	p := r.Period
 	if len(r.Days) == 0 {

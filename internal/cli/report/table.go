@@ -17,7 +17,7 @@ import (
 
 // labeller returns a function that fills labels with a row's keys, written for people.
 func (r *Report) labeller() func(labels []string, row *query.Row) {
-	var hour, hourLabel string // many rows in turn have the same
+	var hour, hourLabel string // cached, as consecutive rows often share an hour
 	return func(labels []string, row *query.Row) {
 		for i, key := range row.Keys {
 			switch r.By[i] {

@@ -18,7 +18,7 @@ const (
 	blockStart = "# >>> hmeter >>>"
 	blockEnd   = "# <<< hmeter <<<"
 	blockNote  = "# Lets Node, Python and others trust hmeter's CA. Undo: hmeter trust --shell --remove"
-	// With these lines a block remembers what its removal must put back.
+	// These lines in a block say how to restore the file when the block is removed.
 	wasEmpty     = "# This file was empty before."
 	hadNoNewline = "# This file had no final newline before."
 
@@ -96,7 +96,7 @@ func (f startupFile) write(text string, info fs.FileInfo, keep bool) error {
 	return files.WriteAtomic(target, []byte(text), info.Mode().Perm())
 }
 
-// overwrite cuts the file only once the text is in, so that a full disk cannot empty it.
+// overwrite truncates the file only after writing, so that a full disk cannot empty it.
 func overwrite(path, text string) error {
 	file, err := os.OpenFile(path, os.O_WRONLY, 0)
 	if err != nil {
@@ -173,7 +173,8 @@ func cutBlock(file string) (rest string, keep bool, err error) {
 	if inside {
 		return "", false, fmt.Errorf("the line %q is missing; delete hmeter's lines by hand", blockEnd)
 	}
-	if rest = b.String(); addedNewlineAt == len(rest) { // else the newline now parts the user's own lines
+	rest = b.String()
+	if addedNewlineAt == len(rest) { // otherwise the newline now separates the user's own lines
 		rest = strings.TrimSuffix(rest, "\n")
 	}
 	return rest, keep, nil

@@ -15,7 +15,8 @@ func Offer(in io.Reader, out io.Writer, terminal bool, install func(Account) err
 	if terminal {
 		fmt.Fprint(out, "Add those to your shells' start-up files now? [y/N] ")
 		answer, _ := bufio.NewReader(in).ReadString('\n') // no answer is a no
-		if answer = strings.ToLower(strings.TrimSpace(answer)); answer == "y" || answer == "yes" {
+		answer = strings.ToLower(strings.TrimSpace(answer))
+		if answer == "y" || answer == "yes" {
 			account, err := Caller()
 			if err != nil {
 				return err

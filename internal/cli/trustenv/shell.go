@@ -60,8 +60,8 @@ func Caller() (Account, error) {
 	return AccountOf(os.Geteuid())
 }
 
-// startupFiles has each shell ask hmeter as it starts. That merges the values
-// of that moment, and sets nothing once hmeter or its CA is gone.
+// startupFiles makes each shell run `hmeter env` as it starts. That merges the current
+// values, and sets nothing once hmeter or its CA is gone.
 func (a Account) startupFiles(p paths.Paths, exe string) []startupFile {
 	command := func(quoting, output Syntax) string {
 		line := quoting.quote(exe) + " env --quiet --shell " + string(output)
@@ -97,8 +97,8 @@ func (a Account) startupFiles(p paths.Paths, exe string) []startupFile {
 	)
 }
 
-// sessionDefaults is for systemd, which can run nothing and so merge nothing. It
-// keeps any value that is set, and puts a related one before the bundle.
+// sessionDefaults is for systemd's environment.d, which cannot run a command to merge
+// files. It keeps a value that is set, and prefers a related variable to the bundle.
 func sessionDefaults(p paths.Paths) string {
 	if strings.ContainsAny(p.Certs(), "$\\\"'{}\n") {
 		return blockNote + "\n"
@@ -140,7 +140,8 @@ func (a Account) Install(p paths.Paths, exe string) (files []string, err error) 
 				continue
 			}
 			_, err := f.set(f.text)
-			if failed = errors.Join(failed, err); err == nil {
+			failed = errors.Join(failed, err)
+			if err == nil {
 				files = append(files, f.path)
 			}
 		}
@@ -154,7 +155,8 @@ func (a Account) Remove() (files []string, err error) {
 	err = a.user.Run(func() (failed error) {
 		for _, f := range a.startupFiles(paths.Default(), "") {
 			changed, err := f.set("")
-			if failed = errors.Join(failed, err); changed {
+			failed = errors.Join(failed, err)
+			if changed {
 				files = append(files, f.path)
 			}
 		}

@@ -45,7 +45,8 @@ func Vars(p paths.Paths, getenv func(string) string) (vars []Var, notes []string
 		return nil, nil, err
 	}
 	m := merger{certs: certs, getenv: getenv}
-	if m.own, err = files.ReadCerts(filepath.Join(certs, files.CAFile)); errors.Is(err, os.ErrNotExist) || err == nil && len(m.own) == 0 {
+	m.own, err = files.ReadCerts(filepath.Join(certs, files.CAFile))
+	if errors.Is(err, os.ErrNotExist) || err == nil && len(m.own) == 0 {
 		return nil, nil, ErrNoCA
 	} else if err != nil {
 		return nil, nil, fmt.Errorf("read the CA: %w", err)
@@ -97,7 +98,7 @@ type merger struct {
 
 func (m merger) value(name string) (string, error) {
 	present := m.getenv(name)
-	// The plain bundle stands for no choice, and a related variable may have been set since.
+	// Treat hmeter's own bundle as unset, since a related variable may have been set meanwhile.
 	if slices.Contains(replacing, name) && present == filepath.Join(m.certs, files.BundleFile) {
 		present = ""
 	}
@@ -149,7 +150,7 @@ func (m merger) fullBundle() (string, error) {
 	}
 	all := bundle
 	for _, source := range sources {
-		theirs, _, _ := read(source) // what cannot be read served no program
+		theirs, _, _ := read(source) // an unreadable file gave no program any roots
 		all = all.With(theirs)
 	}
 	if len(all) == len(bundle) {

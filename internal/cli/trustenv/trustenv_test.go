@@ -213,7 +213,8 @@ func TestAFileComesBackAsItWas(t *testing.T) {
 		"UTF-16LE": func(s string) string { return "\xff\xfe" + strings.Join(strings.Split(s, ""), "\x00") + "\x00" },
 		"UTF-16BE": func(s string) string { return "\x00" + strings.Join(strings.Split(s, ""), "\x00") },
 	} {
-		if put(t, f.path, save(with)); set("") != save("a\nb\n") {
+		put(t, f.path, save(with))
+		if set("") != save("a\nb\n") {
 			t.Errorf("saved as %s, it is left as %q", name, set(""))
 		}
 		if _, err := f.set("new\n"); (err != nil) != strings.HasPrefix(name, "UTF-16") {

@@ -42,7 +42,7 @@ func (l ledger) call(at time.Time, project string, billing store.Billing, dollar
 // It is Tuesday 00:30 in Berlin, and still November in UTC.
 var now = time.Date(2026, 11, 30, 23, 30, 0, 0, time.UTC)
 
-func TestStanding(t *testing.T) {
+func TestStatus(t *testing.T) {
 	l := newLedger(t)
 	l.call(now.Add(-72*time.Hour), "acme", store.API, 100)
 	l.call(now.Add(-time.Hour), "acme", store.API, 20)

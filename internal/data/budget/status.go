@@ -13,17 +13,17 @@ import (
 	"github.com/hmeter/hmeter/store"
 )
 
-// A Status is a budget in its present window.
+// A Status is a budget and the spend in its current window.
 type Status struct {
 	Budget
 	period.Period
 	Spent money.USD `json:"spent_usd"`
-	// Unknown counts the calls without a cost, by which Spent is too low.
+	// Unknown counts the calls of unknown cost, which Spent leaves out.
 	Unknown int64 `json:"unknown_requests"`
 	Over    bool  `json:"over"` // the limit is reached
 }
 
-// Statuses returns how each budget stands.
+// Statuses returns the status of each budget.
 func Statuses(ctx context.Context, r *store.Reader, now time.Time) ([]Status, error) {
 	return each(ctx, r, now, Budget.Status)
 }
@@ -42,7 +42,7 @@ func each[T any](ctx context.Context, r *store.Reader, now time.Time, of func(Bu
 	return all, nil
 }
 
-// Status returns how the budget stands.
+// Status returns the budget's status.
 func (b Budget) Status(ctx context.Context, r *store.Reader, now time.Time) (s Status, err error) {
 	s.Budget = b
 	if s.Period, err = b.window(now); err != nil {
@@ -70,12 +70,12 @@ func total(ctx context.Context, r *store.Reader, f query.Filter) (query.Totals, 
 	return result.Total, nil
 }
 
-// String says how it stands, such as "the daily budget of acme is at 84%: $8.40 of $10.00".
+// String returns a sentence such as "the daily budget of acme is at 84%: $8.40 of $10.00".
 func (s Status) String() string {
 	return s.text(s.Unknown > 0)
 }
 
-// text marks with a plus a spend that is known to be too low.
+// text adds "+" to a spend that is incomplete.
 func (s Status) text(incomplete bool) string {
 	switch {
 	case !incomplete:

@@ -16,21 +16,21 @@ import (
 	"github.com/hmeter/hmeter/store"
 )
 
-// A Summary is a Standing as a person is shown it, with how far it can be relied on.
+// A Summary is a Status for display, with what may make it unreliable.
 type Summary struct {
 	Status
-	// Known stands in for Spent. It is nil if all of the spend is unknown.
+	// Known replaces Spent in JSON. It is nil if all of the spend is unknown.
 	Known    *money.USD `json:"spent_usd"`
 	Gaps     int64      `json:"gap_connections"` // that were not metered
 	Enforced bool       `json:"enforced"`        // it is set to block, and capture is on
 }
 
-// Summaries returns the account of each budget.
+// Summaries returns the summary of each budget.
 func Summaries(ctx context.Context, r *store.Reader, now time.Time) ([]Summary, error) {
 	return each(ctx, r, now, Budget.Summary)
 }
 
-// Summary returns the budget's account.
+// Summary returns the budget's summary.
 func (b Budget) Summary(ctx context.Context, r *store.Reader, now time.Time) (s Summary, err error) {
 	if s.Status, err = b.Status(ctx, r, now); err != nil {
 		return s, err
@@ -53,10 +53,10 @@ func (b Budget) Summary(ctx context.Context, r *store.Reader, now time.Time) (s 
 // incomplete reports whether the spend leaves something out.
 func (s Summary) incomplete() bool { return s.Unknown+s.Gaps > 0 }
 
-// String is like that of a Standing, and also allows for gaps.
+// String is like [Status.String], but also marks the spend as incomplete if there are gaps.
 func (s Summary) String() string { return s.text(s.incomplete()) }
 
-// Notes returns sentences on what the accounts leave out, and on blocks that are not enforced.
+// Notes returns sentences on what the summaries leave out, and on blocks that are not enforced.
 func Notes(summaries []Summary) (notes []string) {
 	for _, s := range summaries {
 		leavesOut := "T" + safetext.Line(s.Budget.String())[1:] + " leaves out "
@@ -73,7 +73,7 @@ func Notes(summaries []Summary) (notes []string) {
 	return notes
 }
 
-// Write writes accounts as a table, with their notes.
+// Write writes summaries as a table, with their notes.
 func Write(w io.Writer, summaries []Summary) error {
 	screen := tty.Of(w)
 	table := tty.Table{

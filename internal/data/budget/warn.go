@@ -27,7 +27,7 @@ type Alert struct {
 	Limit   *money.USD `json:"limit_usd,omitempty"`
 }
 
-// What has been warned of is kept in the store, so that a restart repeats nothing.
+// Past warnings are kept in the store under these keys, so that a restart repeats none.
 const (
 	warnedPrefix   = "warned/"
 	unpricedPrefix = warnedPrefix + "unpriced/"
@@ -43,7 +43,7 @@ func (s Status) Warning(ctx context.Context, w *store.Writer) (*Alert, error) {
 			passed = max(passed, threshold)
 		}
 	}
-	if s.Block && s.Over { // nobody must be blocked without a word
+	if s.Block && s.Over { // blocking always comes with a warning
 		passed = max(passed, 100)
 	}
 	if passed == 0 {
@@ -66,8 +66,7 @@ func (s Status) Warning(ctx context.Context, w *store.Writer) (*Alert, error) {
 	return &Alert{Kind: "budget", Text: text, Project: s.Project, Per: string(s.Per), Percent: passed, Spent: &s.Spent, Limit: &s.Limit}, nil
 }
 
-// UnpricedWarning takes a call that has no price. It returns an alert if the budget
-// should have blocked on its cost, once in each window.
+// UnpricedWarning returns an alert, once per window, if an unpriced call escapes a blocking budget.
 func (b Budget) UnpricedWarning(ctx context.Context, w *store.Writer, r *store.Record) (*Alert, error) {
 	if !b.Block || !b.Covers(r.Project) || r.Billing == store.Plan && !b.WithPlan {
 		return nil, nil
@@ -95,12 +94,12 @@ func Unpriced(r *store.Record, limit string) *Alert {
 const (
 	// planLookback is how long a project counts as running on a plan.
 	planLookback = 30 * 24 * time.Hour
-	// switchCooldown keeps a project that uses both ways from warning at every turn.
+	// switchCooldown limits the warnings for a project that uses both a plan and the API.
 	switchCooldown = 24 * time.Hour
 )
 
-// SwitchWarning takes a call that was paid by use. It returns an alert if the
-// project has used that provider's plan since the last such alert.
+// SwitchWarning takes a call billed by the API. It returns an alert if the project has
+// used that provider's plan since the last such alert.
 func SwitchWarning(ctx context.Context, w *store.Writer, r *store.Record) (*Alert, error) {
 	key := switchPrefix + r.Provider + "/" + r.Project
 	last, err := w.Setting(ctx, key)
@@ -121,7 +120,7 @@ func SwitchWarning(ctx context.Context, w *store.Writer, r *store.Record) (*Aler
 	if err != nil {
 		return nil, err
 	}
-	// A token may have been renewed since, but only a plan has quotas.
+	// The key cannot always tell, as tokens get renewed. Quotas can: only a plan has them.
 	cause := "by use; check for an inherited API key"
 	if len(r.Quotas) > 0 || r.Key != "" && sameKey.OnPlan > 0 {
 		cause = "for extra usage, beyond the plan's allowance"

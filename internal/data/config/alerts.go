@@ -15,7 +15,8 @@ type Alerts struct {
 }
 
 func (a *Alerts) check() error {
-	if a.Webhook = strings.TrimSpace(a.Webhook); a.Webhook == "" {
+	a.Webhook = strings.TrimSpace(a.Webhook)
+	if a.Webhook == "" {
 		return nil
 	}
 	if u, err := url.Parse(a.Webhook); err != nil || u.Host == "" || u.Scheme != "https" && u.Scheme != "http" {

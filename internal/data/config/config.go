@@ -114,7 +114,8 @@ func describe(err error) error {
 
 // kindOf says in TOML's words what a Go type takes.
 func kindOf(goType string) string {
-	switch goType = strings.TrimPrefix(goType, "*"); {
+	goType = strings.TrimPrefix(goType, "*")
+	switch {
 	case goType == "bool":
 		return "true or false"
 	case goType == "string":

@@ -4,7 +4,6 @@ import (
 	"errors"
 	"fmt"
 	"path"
-	"path/filepath"
 	"strings"
 
 	"github.com/hmeter/hmeter/attribution"
@@ -45,5 +44,5 @@ func (c *Config) ProjectFinder(p paths.Paths) *attribution.Projects {
 	for i, rule := range c.Projects {
 		rules[i] = attribution.Rule(rule)
 	}
-	return attribution.NewProjects(rules, filepath.Join(p.Private(), "repositories.jsonl"))
+	return attribution.NewProjects(rules, p.Repositories())
 }

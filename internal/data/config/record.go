@@ -36,7 +36,8 @@ func (r *Record) check() (err error) {
 		globs = append(globs, "^"+strings.ReplaceAll(regexp.QuoteMeta(strings.TrimSpace(name)), `\*`, ".*")+"$")
 	}
 	for i, field := range r.Mask {
-		if r.Mask[i] = strings.TrimSpace(field); slices.Contains(strings.Split(r.Mask[i], "."), "") {
+		r.Mask[i] = strings.TrimSpace(field)
+		if slices.Contains(strings.Split(r.Mask[i], "."), "") {
 			return fmt.Errorf(`[record] mask: %.80q is not a name or a path such as "metadata.user_id"`, field)
 		}
 	}
@@ -56,7 +57,7 @@ func (r *Record) check() (err error) {
 	return err
 }
 
-// Always reports whether the config has a project's calls recorded.
+// Always reports whether a project is listed in Projects.
 func (r *Record) Always(project string) bool { return anyMatch(r.projects, project) }
 
 // Admits reports whether the patterns let a URL be recorded.
@@ -123,11 +124,13 @@ type Hook struct {
 }
 
 func (h *Hook) check() error {
-	if h.Command = strings.TrimSpace(h.Command); h.Command == "" {
+	h.Command = strings.TrimSpace(h.Command)
+	if h.Command == "" {
 		return errors.New(`it needs a command, such as command = "cat >> ~/calls.jsonl"`)
 	}
 	if h.Timeout != "" {
-		if h.timeout, _ = time.ParseDuration(strings.ReplaceAll(strings.ToLower(h.Timeout), " ", "")); h.timeout <= 0 {
+		h.timeout, _ = time.ParseDuration(strings.ReplaceAll(strings.ToLower(h.Timeout), " ", ""))
+		if h.timeout <= 0 {
 			return fmt.Errorf(`timeout %.40q is not a length of time such as "30s"`, h.Timeout)
 		}
 	}

@@ -7,14 +7,14 @@ import (
 	"strings"
 )
 
-// The ways that a Route can force.
+// The values of Route.Via.
 const (
 	ViaTLS  = "tls"  // show the CA's certificate, whatever is predicted
 	ViaTap  = "tap"  // never show it; read the plaintext by uprobes
 	ViaPass = "pass" // leave the connection unread
 )
 
-// Route forces how an executable or a host is handled. With both, both must match.
+// Route forces how an executable or a host is handled. If both are set, both must match.
 type Route struct {
 	// Exe is the path or the name of an executable, or a program's short name.
 	// It may hold wildcards.

@@ -18,7 +18,7 @@ type Sinks struct {
 	Prometheus *Prometheus `toml:"prometheus"`
 }
 
-// Share says what every sink is told.
+// Share controls what the sinks are sent.
 type Share struct {
 	// Machine names this machine. It is the host's name by default.
 	Machine string `toml:"machine"`
@@ -69,7 +69,8 @@ func (s *Sinks) checkSinks() error {
 		}
 	}
 	if p := s.Prometheus; p != nil {
-		if p.Listen = strings.TrimSpace(p.Listen); p.Listen == "" {
+		p.Listen = strings.TrimSpace(p.Listen)
+		if p.Listen == "" {
 			p.Listen = "127.0.0.1:9464"
 		}
 		_, port, err := net.SplitHostPort(p.Listen)

@@ -29,7 +29,7 @@ func (s *Store) check() error {
 		return nil
 	}
 	age, err := period.ParseAge(s.Retention)
-	// "6m" is six minutes, and whoever writes that has lost their records.
+	// "6m" is six minutes, not months, and would delete nearly every record.
 	if day := time.Unix(1e9, 0).UTC(); err == nil && day.Sub(age.Before(day)) < 24*time.Hour {
 		err = errors.New("it is shorter than a day; months are written like 6mo")
 	}

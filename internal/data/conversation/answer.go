@@ -37,7 +37,7 @@ func Answer(m *recording.Message) (parts []Part, stop string) {
 		b.Role, b.Text = "assistant", string(b.text)
 		switch last := len(parts) - 1; {
 		case b.Kind == Text && b.Text == "":
-		case b.Kind == Text && last >= 0 && parts[last].Kind == Text && !g.choices: // as citations divide it
+		case b.Kind == Text && last >= 0 && parts[last].Kind == Text && !g.choices: // citations split one text into blocks
 			parts[last].Text += b.Text
 		default:
 			parts = append(parts, b.Part)
@@ -59,7 +59,7 @@ func Answer(m *recording.Message) (parts []Part, stop string) {
 	return parts, g.stop
 }
 
-// add continues the block with a key, or starts it. An empty key starts one always.
+// add appends to the block with this key, or starts it. An empty key always starts a block.
 func (g *merger) add(key string, p Part) {
 	b := g.byKey[key]
 	if b == nil || key == "" {
@@ -158,7 +158,7 @@ func (g *merger) contentBlock(e gjson.Result) {
 	if start := first(e, "content_block", "start"); start.IsObject() {
 		p := block(start)
 		if p.Kind == ToolCall && p.Text == "{}" {
-			p.Text = "" // the deltas spell all of it
+			p.Text = "" // the deltas carry all the arguments
 		}
 		g.add(key, p)
 	}
@@ -181,7 +181,7 @@ func (g *merger) responses(kind string, e gjson.Result) {
 		g.add(key, toolCall(e.Get("item")))
 	case kind == "response.output_item.done":
 		if b := g.byKey[key]; b != nil {
-			b.Kind, b.text = Text, nil // which drops it
+			b.Kind, b.text = Text, nil // an empty text block is dropped
 		}
 		g.items(e.Get("item"))
 	case strings.HasSuffix(kind, "audio.delta"):

@@ -110,7 +110,8 @@ func (p *Part) size() int64 {
 	// About four ASCII characters make a token, and any other character makes one.
 	quarters := len(p.Name) + 4
 	for _, r := range p.Text {
-		if quarters++; r >= utf8.RuneSelf {
+		quarters++
+		if r >= utf8.RuneSelf {
 			quarters += 3
 		}
 	}
@@ -123,8 +124,8 @@ func (c *Conversation) allocateTokens(total int64) {
 		c.Prompt[i].Tokens = c.Prompt[i].size()
 		guessed += c.Prompt[i].Tokens
 	}
-	// Far more than the request can account for was added by the provider: earlier
-	// turns that it stores, or the results of its own tools.
+	// A total far above the guess means that the provider added to the prompt: earlier turns
+	// that it stores, or the results of its own tools.
 	unseen := total > 2*guessed+1000
 	if total > 0 && !unseen {
 		var sum, given int64

@@ -13,7 +13,7 @@ import (
 	"github.com/hmeter/hmeter/store"
 )
 
-// A Difference says where two prompts part ways. A cache can serve only what comes before.
+// A Difference says where two prompts first differ. A cache can serve only the common prefix.
 type Difference struct {
 	// Parts and Tokens measure what the prompts share. Tokens is an estimate.
 	Parts  int   `json:"shared_parts"`

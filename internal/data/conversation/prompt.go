@@ -102,7 +102,7 @@ func withoutCacheControl(r gjson.Result) string {
 	return "{" + strings.Join(members, ",") + "}"
 }
 
-// appendMessage takes a message, or else content without one around it.
+// appendMessage appends the parts of a message, or of bare content.
 func appendMessage(parts []Part, m gjson.Result, role string, n int) []Part {
 	start := len(parts)
 	if m.IsObject() && first(m, "role", "parts").Exists() {

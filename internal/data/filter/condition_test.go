@@ -39,7 +39,8 @@ func TestTheDatabaseSkipsOnlyWhatDoesNotMatch(t *testing.T) {
 	records := slices.Collect(storetest.Records(storetest.Options{N: 150, Until: time.Unix(1.8e9, 0), Span: 9 * time.Hour, Hostile: true}))
 	for i := range records {
 		r := &records[i]
-		if r.WebSocket, r.PID = i%5 == 0, i%9; i%11 == 0 {
+		r.WebSocket, r.PID = i%5 == 0, i%9
+		if i%11 == 0 {
 			r.Status = 0
 		}
 		r.Dst = "198.51.100.7:" + strconv.Itoa(443+i%3)

@@ -25,7 +25,7 @@ type Traffic interface {
 // A Filter is a compiled expression. It is safe for concurrent use.
 type Filter struct {
 	Match func(*store.Record, Traffic) bool
-	// Condition is what a database can test of it.
+	// Condition is the part of the expression that a database can evaluate.
 	Condition query.Condition
 }
 

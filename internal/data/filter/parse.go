@@ -43,9 +43,8 @@ func (e *SyntaxError) Error() string {
 		e.Column(), e.Problem, string(before), reach, safetext.Line(e.Text[e.Offset:]), len(before), "")
 }
 
-// Join makes one expression of a command's arguments. The shell has taken the
-// quotes off a pattern that follows its operator as an argument of its own, so it
-// gets them back.
+// Join makes one expression of a command's arguments. It restores the quotes that the
+// shell removed from a pattern passed as a separate argument.
 func Join(args []string) string {
 	words := slices.Clone(args)
 	for i := 1; i < len(args); i++ {
@@ -84,7 +83,8 @@ func (p *parser) fail(at int, format string, args ...any) error {
 
 // peek skips spaces, and returns the next byte, or 0 at the end.
 func (p *parser) peek() byte {
-	if p.at = len(p.text) - len(strings.TrimLeft(p.text[p.at:], spaces)); p.at == len(p.text) {
+	p.at = len(p.text) - len(strings.TrimLeft(p.text[p.at:], spaces))
+	if p.at == len(p.text) {
 		return 0
 	}
 	return p.text[p.at]
@@ -144,7 +144,8 @@ func (p *parser) and() (*Filter, error) {
 func (p *parser) term() (*Filter, error) {
 	next := p.peek()
 	start := p.at
-	if p.depth++; p.depth > maxDepth {
+	p.depth++
+	if p.depth > maxDepth {
 		return nil, p.fail(start, "it is nested deeper than %d levels", maxDepth)
 	}
 	defer func() { p.depth-- }()
@@ -188,11 +189,15 @@ func (p *parser) pattern(operator string) (*Filter, error) {
 	var text string
 	if next == '"' || next == '\'' {
 		var closed bool
-		if text, closed = p.quoted(); !closed {
+		text, closed = p.quoted()
+		if !closed {
 			return nil, p.fail(start, "this quote is not closed")
 		}
-	} else if text = p.until(spaces + `()~"'`); text == "" || text == "&" || text == "|" {
-		return nil, p.fail(start, "~%s needs a pattern; quote one that holds spaces, parentheses or ~", operator)
+	} else {
+		text = p.until(spaces + `()~"'`)
+		if text == "" || text == "&" || text == "|" {
+			return nil, p.fail(start, "~%s needs a pattern; quote one that holds spaces, parentheses or ~", operator)
+		}
 	}
 	re, err := regexp.Compile("(?is)" + text)
 	if err != nil {
@@ -263,7 +268,7 @@ func (p *parser) cost() (*Filter, error) {
 	if err != nil {
 		return nil, p.fail(start, "~cost needs an amount in dollars, such as >0.25 or <=1")
 	}
-	// No cost comes near the ends of the range, which leave room for a step.
+	// Clamp, so that n ± 1 cannot overflow.
 	n, step := min(max(int64(amount), math.MinInt64+1), math.MaxInt64-1), int64(1)
 	if equal {
 		step = 0

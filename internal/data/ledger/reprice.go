@@ -101,8 +101,7 @@ func newRepricer(p paths.Paths, req RepriceRequest) (*repricer, error) {
 	return &repricer{prices: prices, onlyUnpriced: req.OnlyUnpriced, rows: map[[2]string]*RepriceRow{}}, err
 }
 
-// usageOf returns what a record's price depends on, or why it has no price to
-// work out.
+// usageOf returns the usage that a record is priced from, or why it cannot be repriced.
 func usageOf(r *store.Record) (u provider.Usage, whyNot string) {
 	switch {
 	case r.Usage == store.None:

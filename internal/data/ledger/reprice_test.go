@@ -51,7 +51,8 @@ func TestReprice(t *testing.T) {
 	storetest.Fill(t, env.Store, slices.Values(records))
 	costs := func() (list []string) {
 		for _, r := range storetest.All(t, env.Store.Reader) {
-			if list = append(list, "-"); r.Cost != nil {
+			list = append(list, "-")
+			if r.Cost != nil {
 				list[len(list)-1] = r.Cost.Decimal()
 			}
 		}

@@ -63,7 +63,7 @@ func WriteListings(w io.Writer, listings []price.Listing) error {
 		tty.Column{Title: "CACHE WRITE", Point: true, Drop: 2}, tty.Column{Title: "OUTPUT", Point: true}, tty.Column{Title: "ALSO", Drop: 3})
 }
 
-// Write writes the sum for people.
+// Write writes the cost line by line.
 func (e *Explanation) Write(w io.Writer, r *store.Record) error {
 	about := fmt.Sprintf("%s %s at %s", r.Provider, r.Model, r.Time.UTC().Format(time.RFC3339))
 	if e.PricedAs != "" && e.PricedAs != r.Model {
@@ -112,7 +112,7 @@ func cellsOf(l price.Line) []string {
 	return []string{item, quantity, rate, per, amount, l.Source}
 }
 
-// Remarks returns what there is to say beside the sum of a record.
+// Remarks returns the notes that go with a record's cost.
 func (e *Explanation) Remarks(r *store.Record) []string {
 	notes := slices.Clone(e.Notes)
 	add := func(holds bool, note string) {

@@ -15,7 +15,7 @@ import (
 type Filter struct {
 	match      *filter.Filter
 	traffic    traffic
-	unsearched int // calls whose headers or bodies were asked for in vain
+	unsearched int // calls that the filter needed a recording of, and that had none
 }
 
 // OpenFilter compiles a command's arguments, or returns nil if there are none. Its

@@ -16,7 +16,7 @@ const (
 
 var buffers [pooledShift + 1]sync.Pool
 
-// bufferPool rations the bytes that wait to be masked and written.
+// A bufferPool hands out buffers, and bounds the bytes waiting to be masked and written.
 type bufferPool struct{ left atomic.Int64 }
 
 func newBufferPool(cfg *config.Record) *bufferPool {

@@ -32,7 +32,8 @@ func NewReader(p paths.Paths) *Reader { return &Reader{path: File(p)} }
 // Close closes the database. A later look-up opens it again.
 func (r *Reader) Close() error {
 	db := r.db
-	if r.db, r.opened = nil, (time.Time{}); db == nil {
+	r.db, r.opened = nil, (time.Time{})
+	if db == nil {
 		return nil
 	}
 	return db.Close()
@@ -101,7 +102,8 @@ func (r *Reader) read(id string, bodies bool) (_ *Call, whole bool, err error) {
 			return nil, false, err
 		}
 		m := call.side(side)
-		if err = unpackHead(head, m); err == nil && bodies {
+		err = unpackHead(head, m)
+		if err == nil && bodies {
 			m.Body, err = decompress(body)
 		}
 		if err != nil {

@@ -12,11 +12,11 @@ import (
 )
 
 const (
-	// batchDelay lets drafts gather for one transaction.
+	// batchDelay lets messages accumulate for one transaction.
 	batchDelay = 25 * time.Millisecond
-	// Past busyBatch drafts at once, time matters more than space.
+	// A batch larger than busyBatch uses the faster codec.
 	busyBatch = 4
-	// messageOverhead is the memory that a waiting draft is charged beside its body.
+	// messageOverhead is the memory counted for a queued message, besides its body.
 	messageOverhead = 2 << 10
 )
 
@@ -94,7 +94,7 @@ func (r *Recorder) run() {
 	w := NewWriter(r.paths, r.config)
 	defer w.Close()
 	var scratch Piece
-	// Each draft leaves a signal in wake, which outlasts its closing.
+	// enqueue leaves a signal in wake, which is still received after Close.
 	for range r.wake {
 		time.Sleep(batchDelay)
 		r.mu.Lock()
@@ -110,7 +110,8 @@ func (r *Recorder) run() {
 		}
 		r.mu.Lock()
 		r.health.Lost += int64(failed)
-		if r.health.Problem = ""; err != nil {
+		r.health.Problem = ""
+		if err != nil {
 			r.health.Problem = err.Error()
 		}
 		r.mu.Unlock()

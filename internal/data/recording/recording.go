@@ -22,13 +22,13 @@ type Recording struct {
 	request *wire.Request
 	config  *config.Record
 	pool    *bufferPool
-	emit    func(*rawMessage) // takes the draft's body too
+	emit    func(*rawMessage) // takes ownership of the body
 
 	sides          [2]Message
 	response       *wire.Response
-	requestEmitted bool // the request has been
+	requestEmitted bool
 
-	// masker is made and used by whoever seals the drafts, in their order.
+	// masker belongs to the goroutine that calls pack, for the request and then the response.
 	masker *mask.Call
 }
 
@@ -39,8 +39,8 @@ type rawMessage struct {
 	side wire.Side
 }
 
-// New returns a tape that passes each piece to put as soon as it is whole, or
-// nil if the config excludes the request. Origin is the URL's scheme and host.
+// New returns a Recording that passes each piece to put as soon as it is complete, or nil
+// if the config excludes the request. Origin is the URL's scheme and host.
 func New(cfg *config.Record, rec *store.Record, origin string, req *wire.Request, put func(Piece)) *Recording {
 	bp := newBufferPool(cfg)
 	return newRecording(cfg, bp, rec, origin, req, func(raw *rawMessage) {
@@ -82,7 +82,7 @@ func (r *Recording) RequestBody(p []byte) {
 	if r.sides[wire.Client].Body == nil {
 		expect, _ = strconv.Atoi(r.request.Header.Get("content-length"))
 	}
-	// A length is only a promise, so little is set aside on its word.
+	// Content-Length may lie, so it preallocates at most 1 MB.
 	r.add(wire.Client, p, min(expect, 1<<20))
 }
 
@@ -130,7 +130,7 @@ func (r *Recording) finishSide(side wire.Side) {
 	r.emit(&rawMessage{m, r, side})
 }
 
-// pack masks the draft and compresses it into p, whose buffers it reuses.
+// pack masks the message and compresses it into p, whose buffers it reuses.
 func (raw *rawMessage) pack(p *Piece, codec byte) {
 	r := raw.rec
 	if r.masker == nil {

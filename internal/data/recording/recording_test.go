@@ -180,14 +180,14 @@ func TestOpenCallsShareBoundedMemory(t *testing.T) {
 	r := newRig(t, "")
 	defer func() { r.Close() }()
 	body := make([]byte, 1<<20)
-	var tapes []*Recording
+	var open []*Recording
 	held := 0
 	for i := range 100 {
 		recording := r.Start(record(i), "https://h", &wire.Request{Target: "/"})
 		recording.RequestBody(body)
-		tapes, held = append(tapes, recording), held+cap(recording.sides[wire.Client].Body)
+		open, held = append(open, recording), held+cap(recording.sides[wire.Client].Body)
 	}
-	for _, recording := range tapes {
+	for _, recording := range open {
 		recording.End(time.Time{}, nil)
 	}
 	if h := r.flush(); held > 24<<20 || h.Cut+h.Lost < 76 {
@@ -209,7 +209,8 @@ func TestDamagedRemovedAndNewerDatabases(t *testing.T) {
 	if aside, _ := filepath.Glob(File(r.paths) + ".damaged-*"); h.Lost == 0 || len(aside) != 1 {
 		t.Errorf("health %+v, set aside %v", h, aside)
 	}
-	if call(); r.load(1) == nil {
+	call()
+	if r.load(1) == nil {
 		t.Error("recording did not recover")
 	}
 
@@ -287,7 +288,8 @@ func BenchmarkRecord(b *testing.B) {
 					time.Sleep(time.Millisecond)
 				}
 			}
-			if r.Close(); r.Health() != (Health{}) {
+			r.Close()
+			if r.Health() != (Health{}) {
 				b.Fatal(r.Health())
 			}
 		})

@@ -58,14 +58,15 @@ func NewWriter(p paths.Paths, cfg *config.Record) *Writer {
 // Close closes the database. A later write opens it again.
 func (w *Writer) Close() error {
 	db := w.db
-	if w.db = nil; db == nil {
+	w.db = nil
+	if db == nil {
 		return nil
 	}
 	return db.Close()
 }
 
-// Write stores the pieces that are new in one transaction, and then drops the
-// oldest calls until all fit the cap. It keeps no piece past its turn.
+// Write stores the new pieces in one transaction, and then drops the oldest calls until
+// all fit the cap. It retains no piece, so the iterator may reuse one.
 func (w *Writer) Write(pieces iter.Seq[*Piece]) error {
 	var disk unix.Statfs_t
 	if unix.Statfs(filepath.Dir(w.path), &disk) == nil && disk.Blocks > 0 && disk.Bavail*uint64(disk.Bsize) < reserve {
@@ -100,7 +101,8 @@ func (w *Writer) change(do func(*sql.Tx) error) error {
 	return w.explain(err)
 }
 
-// explain also sets a damaged file aside, so that the next write starts afresh.
+// explain closes the database after an error, and sets a damaged file aside so that the
+// next write starts afresh.
 func (w *Writer) explain(err error) error {
 	if err == nil {
 		return nil
@@ -138,9 +140,8 @@ func (w *Writer) open() (err error) {
 		_, err = w.db.Exec(schema)
 	}
 	if err == nil {
-		// While a write waits for the disk, calls in memory are lost for certain. Not
-		// waiting risks this file only if the power fails.
-		// What is dropped must not linger in a page that stays in use.
+		// No fsync: waiting for the disk would overflow the queue, while skipping it risks this
+		// file only in a power cut. secure_delete keeps dropped data out of pages in use.
 		_, err = w.db.Exec(`PRAGMA synchronous = OFF; PRAGMA wal_autocheckpoint = 400; PRAGMA secure_delete = FAST`)
 	}
 	return err

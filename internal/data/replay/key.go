@@ -12,7 +12,7 @@ import (
 	"strings"
 )
 
-// A key is what a request must share with a recorded one to get its answer.
+// A key is the hash by which a request is matched to a recorded one.
 type key [sha256.Size]byte
 
 // volatile are the top-level fields in which clients name their session or user.

@@ -50,7 +50,7 @@ func NewPlayer(ctx context.Context, p paths.Paths, c *config.Record, ids []strin
 		req, body := &call.Request, call.Request.Body
 		if r.WebSocket {
 			player.sockets[keyOf(req.Method, req.URL, "", nil)] = true
-			// A turn is asked for by the client's last message.
+			// The client's last message is the one that started the turn.
 			if sent := req.Events(); len(sent) > 0 {
 				body = sent[len(sent)-1].Data
 			}
@@ -71,7 +71,7 @@ func (p *Player) Forget() {
 	p.calls = nil
 }
 
-// take gives a request's recordings in turn, and the last from then on.
+// take returns a request's recordings in order, and then repeats the last.
 func (p *Player) take(r *http.Request, body []byte) (*store.Record, *recording.Call) {
 	k := p.keyOf(r, body)
 	p.mu.Lock()
@@ -139,7 +139,7 @@ func (p *Player) Answer(w http.ResponseWriter, r *http.Request) *store.Record {
 	return record
 }
 
-// isFraming is true of the headers that describe how a message travelled once.
+// isFraming reports whether a header describes the original transfer, and so is not replayed.
 func isFraming(name string) bool {
 	return strings.HasPrefix(name, ":") || slices.Contains([]string{
 		"connection", "content-encoding", "content-length", "expect", "host", "keep-alive", "te", "trailer", "transfer-encoding", "upgrade",

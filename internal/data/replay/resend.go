@@ -27,8 +27,8 @@ type credential struct {
 	header string // "" for a bearer token
 }
 
-// credentialOf gives an own host a variable of its own, so that a provider's key
-// goes to that provider alone.
+// credentialOf uses a separate variable for configured hosts, so that a provider's key
+// goes only to that provider.
 func credentialOf(m provider.Match) credential {
 	name := m.Provider
 	if m.Configured {

@@ -12,9 +12,9 @@ import (
 // HasSocket reports whether a WebSocket's URL has recorded turns.
 func (p *Player) HasSocket(r *http.Request) bool { return p.sockets[p.keyOf(r, nil)] }
 
-// ServeSocket answers each message that asked for a recorded turn with that
-// turn's messages, and tells played. For a turn that has no recording it sends
-// the error event that missed returns.
+// ServeSocket answers each message that matches a recorded turn with that turn's messages,
+// and calls played. For a turn without a recording it sends the error event that missed
+// returns.
 func (p *Player) ServeSocket(w http.ResponseWriter, r *http.Request, played func(*store.Record), missed func() string) {
 	// The client is a local program that asked for a provider, whatever its Origin.
 	conn, err := websocket.Accept(w, r, &websocket.AcceptOptions{InsecureSkipVerify: true})

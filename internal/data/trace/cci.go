@@ -123,7 +123,7 @@ func headerMap(h wire.Header) map[string]string {
 func isJSON(b []byte) bool { return json.Valid(b) && utf8.Valid(b) }
 
 func quoted(s string) json.RawMessage {
-	b, _ := json.Marshal(s) // a string always can be
+	b, _ := json.Marshal(s) // a string cannot fail
 	return b
 }
 

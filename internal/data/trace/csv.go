@@ -67,7 +67,8 @@ func unescapeCell(s string) string {
 	var b []byte
 	for {
 		before, after, found := strings.Cut(s, `\`)
-		if b = append(b, before...); !found {
+		b = append(b, before...)
+		if !found {
 			return string(b)
 		}
 		r, _, rest, err := strconv.UnquoteChar(s[len(before):], 0)

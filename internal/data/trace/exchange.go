@@ -26,13 +26,13 @@ import (
 // A requestHead is a request as a file gives it.
 type requestHead struct {
 	wire.Request              // with a whole URL as its Target
-	record       gjson.Result // hmeter's own, if it wrote the file
+	record       gjson.Result // the exported record, if hmeter wrote the file
 	bare         bool         // the file has no traffic for it
 	// id is the id of its first record. The same call must get the same id each time.
 	id string
 }
 
-// begin starts a call. It returns nil if the rest of the call is of no use.
+// begin starts a call. It returns nil if the rest of the call is to be skipped.
 func (im *importer) begin(h *requestHead) (wire.Exchange, error) {
 	h.Method, h.Target = strings.ToUpper(strings.TrimSpace(h.Method)), strings.TrimSpace(h.Target)
 	h.WebSocket = strings.HasPrefix(h.Target, "ws") || strings.EqualFold(h.Header.Get("upgrade"), "websocket") ||
@@ -73,7 +73,7 @@ func (im *importer) begin(h *requestHead) (wire.Exchange, error) {
 	return x, nil
 }
 
-// markPlan restores the one sign of a Claude plan that a masked token has lost.
+// markPlan restores the token prefix that marks a Claude plan, if masking has removed it.
 func markPlan(h wire.Header) {
 	for i, f := range h {
 		if f.Name == "authorization" && strings.Contains(f.Value, "***") && strings.Contains(h.Get("anthropic-beta"), "oauth-") {
@@ -82,7 +82,8 @@ func markPlan(h wire.Header) {
 	}
 }
 
-// An exportedCall records the traffic of a call whose record is given, and keeps that at its end.
+// An exportedCall records the traffic of a call that came with its record, and stores the
+// record when the call ends.
 type exportedCall struct {
 	wire.Exchange
 	keep func()
@@ -102,8 +103,8 @@ func (im *importer) beginExported(h *requestHead) (wire.Exchange, error) {
 		return nil, err
 	}
 	if !h.bare {
-		if tape := im.newRecording(rec, &h.Request); tape != nil {
-			return exportedCall{tape, func() { im.keep(rec) }}, nil
+		if x := im.newRecording(rec, &h.Request); x != nil {
+			return exportedCall{x, func() { im.keep(rec) }}, nil
 		}
 	}
 	im.keep(rec)
@@ -125,22 +126,23 @@ func (im *importer) newRecording(rec *store.Record, req *wire.Request) wire.Exch
 		im.result.Unrecorded++
 		return nil
 	}
-	tape := recording.New(&im.Config.Record, rec, "", req, func(p recording.Piece) {
+	x := recording.New(&im.Config.Record, rec, "", req, func(p recording.Piece) {
 		im.mu.Lock()
 		defer im.mu.Unlock()
 		im.pieces[p.ID] = append(im.pieces[p.ID], p)
 	})
-	if tape == nil {
+	if x == nil {
 		return nil
 	}
-	return tape
+	return x
 }
 
 // ids returns a source of the ids of a call's records, of which a WebSocket or a batch has many.
 func (h *requestHead) ids() func() string {
 	n := 0
 	return func() string {
-		if n++; n == 1 {
+		n++
+		if n == 1 {
 			return h.id
 		}
 		return deriveID(h.Time, digest(h.id, strconv.Itoa(n)))
@@ -151,14 +153,14 @@ func digest(parts ...string) (sum [sha256.Size]byte) {
 	h := sha256.New()
 	for _, s := range parts {
 		fmt.Fprintf(h, "%d:", len(s))
-		_, _ = io.WriteString(h, s) // a hash takes everything
+		_, _ = io.WriteString(h, s) // a hash cannot fail
 	}
 	return [sha256.Size]byte(h.Sum(sum[:0]))
 }
 
 var idEncoding = base32.NewEncoding("0123456789abcdefghjkmnpqrstvwxyz")
 
-// deriveID makes an id like store.NewID, but from a digest in place of chance.
+// deriveID makes an id like store.NewID, with a digest instead of random bytes.
 func deriveID(t time.Time, sum [sha256.Size]byte) string {
 	return idEncoding.EncodeToString(append(binary.BigEndian.AppendUint64(nil, uint64(t.UnixMilli()))[2:], sum[:9]...))
 }

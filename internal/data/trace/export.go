@@ -43,7 +43,7 @@ type Export struct {
 	Unrecorded int // how many of those lack traffic that the format has room for
 }
 
-// each passes a nil call if there is no recording, or if none is wanted.
+// each calls write for every selected record, with its recording if traffic is set and there is one.
 func (e *Export) each(traffic bool, write func(*store.Record, *recording.Call) error) error {
 	for rec, err := range e.Records {
 		if err != nil {

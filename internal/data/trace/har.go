@@ -118,7 +118,7 @@ func (e *Export) writeHAR(w *bufio.Writer, enc *json.Encoder) error {
 	return err
 }
 
-// orPlaceholder stands in for a missing recording with what the record knows.
+// orPlaceholder returns call, or if that is nil a minimal one made from the record.
 func orPlaceholder(r *store.Record, call *recording.Call) *recording.Call {
 	if call == nil {
 		call = &recording.Call{Request: recording.Message{Method: r.Method, URL: filter.URL(r)}}
@@ -179,7 +179,8 @@ func harMessages(direction string, m *recording.Message) (all []harMessage) {
 	for _, e := range m.Events() {
 		message := harMessage{Type: direction, Time: float64(e.Time.UnixMicro()) / 1e6, Opcode: opText}
 		var encoding string
-		if message.Data, encoding = asText(e.Data); encoding != "" {
+		message.Data, encoding = asText(e.Data)
+		if encoding != "" {
 			message.Opcode = opBinary
 		}
 		all = append(all, message)

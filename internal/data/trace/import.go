@@ -84,8 +84,8 @@ type importer struct {
 	result     Result
 	batch      batch
 	size       int
-	pieces     map[string][]recording.Piece // by the id of a record yet to come
-	maskedKeys map[string]bool              // fingerprints of what is only a mask
+	pieces     map[string][]recording.Piece // by record id, until the record is emitted
+	maskedKeys map[string]bool              // fingerprints of masked credentials, which identify no key
 }
 
 // A position is a line or an entry of the file.
@@ -101,7 +101,7 @@ func (im *importer) reject(at position, problem error) {
 	im.Bad(fmt.Errorf("%s %d: %w", at.unit, at.n, problem))
 }
 
-// done follows each line or entry. Its error ends the import.
+// done is called after each line or entry. An error from it ends the import.
 func (im *importer) done(problem error) error {
 	if problem != nil {
 		im.reject(im.at, problem)

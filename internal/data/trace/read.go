@@ -108,7 +108,8 @@ func (im *importer) readLines(in *bufio.Reader) error {
 		line, err := in.ReadSlice('\n')
 		if errors.Is(err, bufio.ErrBufferFull) {
 			for long = append(long[:0], line...); errors.Is(err, bufio.ErrBufferFull); {
-				if line, err = in.ReadSlice('\n'); len(long) <= maxEntrySize {
+				line, err = in.ReadSlice('\n')
+				if len(long) <= maxEntrySize {
 					long = append(long, line...)
 				}
 			}
@@ -187,7 +188,8 @@ func (im *importer) each(s *jsonStream, array bool, read func(gjson.Result) erro
 	for err == nil && s.More() {
 		im.at.n++
 		var v gjson.Result
-		if v, err = s.value(); err == nil && !utf8.Valid(s.raw) {
+		v, err = s.value()
+		if err == nil && !utf8.Valid(s.raw) {
 			err = im.done(errNotUTF8)
 		} else if err == nil {
 			err = im.done(read(v))
@@ -195,7 +197,8 @@ func (im *importer) each(s *jsonStream, array bool, read func(gjson.Result) erro
 	}
 	if err == nil {
 		im.at.n++
-		if _, err = s.Token(); errors.Is(err, io.EOF) && !array {
+		_, err = s.Token()
+		if errors.Is(err, io.EOF) && !array {
 			return nil
 		}
 	}

@@ -22,7 +22,7 @@ const (
 // An openCall is a request of a trace whose response has not ended.
 type openCall struct {
 	key      string
-	x        wire.Exchange // nil if the call is of no use
+	x        wire.Exchange // nil if the call is skipped
 	began    time.Time
 	last     time.Time
 	held     int
@@ -66,7 +66,7 @@ func (im *importer) readCCI(o object) error {
 		return im.readRequest(o)
 	}
 	if kind != "response" && kind != "response_chunk" && kind != "response_meta" {
-		if strings.HasPrefix(kind, "_") { // the inspector's notes to itself
+		if strings.HasPrefix(kind, "_") { // the inspector's internal metadata
 			return nil
 		}
 		return errors.New("its type is not request, response, response_chunk or response_meta")
@@ -74,7 +74,7 @@ func (im *importer) readCCI(o object) error {
 	key := o["request_id"].String()
 	c := im.open[key]
 	if c == nil {
-		if kind == "response_chunk" { // one report stands for the whole stream
+		if kind == "response_chunk" { // report the stream once, not each chunk
 			im.await(&openCall{key: strings.Clone(key), held: minHeld + len(key)})
 		}
 		return errors.New("it answers no request that is open")
@@ -109,7 +109,7 @@ func (im *importer) readRequest(o object) error {
 	h.bare = len(h.Header) == 0 && len(body) == 0
 	x, err := im.begin(h)
 	h.record = gjson.Result{}
-	// The lines of a request that was refused are passed over in silence.
+	// A rejected request stays open, so that its later lines are skipped without errors.
 	c := &openCall{key: key, x: x, began: h.Time, last: h.Time, held: minHeld + len(key), socket: h.WebSocket}
 	if x != nil {
 		// The meter keeps a sample of the request, in case it has to estimate.
@@ -191,7 +191,8 @@ func (im *importer) end(c *openCall, err error) {
 func (im *importer) abandon(keep int) {
 	for im.held > keep && len(im.order) > 0 {
 		c := im.order[0]
-		if im.order = im.order[1:]; !c.over {
+		im.order = im.order[1:]
+		if !c.over {
 			im.end(c, wire.ErrCut)
 			im.meter.Wait()
 			im.flush(false)

@@ -38,7 +38,8 @@ type Result struct {
 }
 
 func (s *Result) add(r *store.Record) {
-	if s.Requests++; s.Requests == 1 {
+	s.Requests++
+	if s.Requests == 1 {
 		s.First, s.Usage, s.Models = r.Time, map[store.Usage]int{}, map[string]int{}
 	}
 	if r.Time.Before(s.First) {
@@ -47,7 +48,8 @@ func (s *Result) add(r *store.Record) {
 	if r.Time.After(s.Last) {
 		s.Last = r.Time
 	}
-	if s.Usage[r.Usage]++; r.Usage == store.None {
+	s.Usage[r.Usage]++
+	if r.Usage == store.None {
 		return
 	}
 	model := cmp.Or(r.Model, "unknown")

@@ -28,9 +28,8 @@ func ForeignHello(runtime string, extensions []uint16) bool {
 	return goHello(extensions) || BrowserHello(extensions)
 }
 
-// goHello knows crypto/tls by two extensions that it always sends, and by their
-// order, which no setting changes. It overlooks those that it does not know, so
-// that a later release may add some.
+// goHello recognises crypto/tls by two extensions that it always sends, and by the order
+// of all, which no setting changes. Unknown ones are ignored, as a later Go may add some.
 func goHello(extensions []uint16) bool {
 	follows := func(order ...uint16) bool {
 		var places []int
@@ -46,7 +45,7 @@ func goHello(extensions []uint16) bool {
 			follows(0, 5, 10, 11, 35, 13, 50, 65281, 23, 16, 18, 43, 51, 45))
 }
 
-// BrowserHello knows Firefox by one extension, and Chromium and Safari by another
+// BrowserHello recognises Firefox by one extension, and Chromium and Safari by another
 // together with GREASE.
 func BrowserHello(extensions []uint16) bool {
 	grease := slices.ContainsFunc(extensions, func(e uint16) bool { return e&0x0f0f == 0x0a0a })

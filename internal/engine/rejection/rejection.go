@@ -1,6 +1,6 @@
-// Package rejection remembers which clients did not take to being intercepted
-// although they were predicted to, so that they pass from then on. It also tells
-// the hellos to which a prediction does not apply.
+// Package rejection remembers the clients that rejected interception although they were
+// predicted to accept it, so that they are passed through from then on. It also recognises
+// ClientHellos to which the prediction does not apply.
 package rejection
 
 import (
@@ -20,7 +20,7 @@ import (
 	"github.com/hmeter/hmeter/internal/base/memo"
 )
 
-// A Cause is why a client is passed.
+// A Cause is why a client is passed through instead of intercepted.
 type Cause string
 
 // The causes. The zero Cause is none.
@@ -35,8 +35,8 @@ const (
 	maxPrograms = 2000
 	// After this long, a program that hung up once gets a second try.
 	hangUpTTL = 24 * time.Hour
-	// A process that hangs up this often, with less than silenceLasts between,
-	// passes however many handshakes it completes: it has several sets of roots.
+	// A process that hangs up this often, at most hangUpTTL apart, is passed through even if
+	// it completes other handshakes: it has several sets of roots.
 	maxHangUps = 3
 	// maxHandshakeWait is how long a handshake waits for the outcome of a first one.
 	maxHandshakeWait = time.Second
@@ -68,11 +68,12 @@ type program struct {
 	Accepted string    `json:"accepted,omitempty"` // the build that has completed a handshake
 	Changed  time.Time `json:"changed"`
 
-	// only is the process that completed them, while there is no other.
+	// only is the process that completed handshakes, or zero if several have.
 	only attribution.ID
 }
 
-// History is safe for concurrent use.
+// A History holds the outcomes of handshakes, by process and by program. It is safe for
+// concurrent use.
 type History struct {
 	file string
 	now  func() time.Time
@@ -85,7 +86,7 @@ type History struct {
 	unsaved   bool
 }
 
-// Load returns what was saved in file. The memory is usable even with an error.
+// Load returns what was saved in file. The result is usable even with an error.
 func Load(file string, now func() time.Time) (*History, error) {
 	h := &History{file: file, now: now, processes: memo.New[attribution.ID, *process](2048)}
 	data, err := os.ReadFile(file)
@@ -121,9 +122,9 @@ func (h *History) PassCause(c Client) (cause Cause, earlier bool) {
 }
 
 // BeginHandshake is called just before c is shown a certificate. Until c has completed a
-// handshake it gets one at a time, so that a rejection does not cost every
-// connection that it opened at once. A cause says that c has come to pass meanwhile.
-// Call done once the outcome is noted.
+// handshake, its handshakes run one at a time, so that a rejection does not break every
+// connection that it opened at once. A cause means that c has rejected one meanwhile, and
+// must be passed through. Call done after Completed or Failed.
 func (h *History) BeginHandshake(c Client) (done func(), passes Cause) {
 	h.mu.Lock()
 	p := h.processOf(c)
@@ -155,8 +156,9 @@ func (h *History) Completed(c Client) {
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	p := h.processOf(c)
-	if p.completed, p.recovered = true, true; p.cause == HangUp && p.hangUps < maxHangUps {
-		p.cause = "" // that one was given up beside this one
+	p.completed, p.recovered = true, true
+	if p.cause == HangUp && p.hangUps < maxHangUps {
+		p.cause = "" // the hang-up was only a spare connection being dropped
 	}
 	if p.cause != "" {
 		return
@@ -185,7 +187,7 @@ func (h *History) Failed(c Client, cause Cause, begun time.Time) bool {
 		p.cause = cause
 	}
 	known := h.programs[c.Program]
-	// A challenge comes after a handshake, so its own process's do not count.
+	// A challenge follows a completed handshake, so only another process's counts as acceptance.
 	accepted := known.Accepted == c.Build && (cause != Challenge || known.only != c.Process)
 	if accepted || cause == HangUp && (again || known.Cause != "" && h.now().Sub(known.Changed) <= hangUpTTL) {
 		return true
@@ -197,8 +199,8 @@ func (h *History) Failed(c Client, cause Cause, begun time.Time) bool {
 	return true
 }
 
-// noteHangUp notes a hang-up, and reports whether it can be put down to chance. Giving
-// up several at once is one act. Giving up the retry as well is no chance.
+// noteHangUp records a hang-up, and reports whether it may be chance. Concurrent hang-ups
+// count as one. Hanging up on the retry as well is not chance.
 func (p *process) noteHangUp(begun, now time.Time) bool {
 	together, retry := begun.Before(p.hungUp), p.hangUps > 0 && !p.recovered
 	if now.Sub(p.hungUp) > hangUpTTL {

@@ -86,7 +86,7 @@ func notify(ctx context.Context, owner int, text string) {
 	argv := desktopCommand(runtime.GOOS, u.Uid, text)
 	cmd := exec.CommandContext(ctx, argv[0], argv[1:]...)
 	cmd.Dir, cmd.Env = "/", []string{"HOME=" + u.HomeDir, "LANG=C.UTF-8", "DBUS_SESSION_BUS_ADDRESS=unix:path=/run/user/" + u.Uid + "/bus"}
-	if gid, _ := strconv.Atoi(u.Gid); runtime.GOOS != "darwin" { // where sudo does this
+	if gid, _ := strconv.Atoi(u.Gid); runtime.GOOS != "darwin" { // there, sudo changes the user
 		cmd.SysProcAttr = &syscall.SysProcAttr{Credential: &syscall.Credential{Uid: uint32(owner), Gid: uint32(gid)}}
 	}
 	_ = cmd.Run() // the log and the status have the warning too

@@ -16,7 +16,8 @@ func TestWebhookIsTriedAgainAndKeptSecret(t *testing.T) {
 	bodies := make(chan string, 2)
 	server := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		body, _ := io.ReadAll(r.Body)
-		if bodies <- string(body); len(bodies) == 1 {
+		bodies <- string(body)
+		if len(bodies) == 1 {
 			w.WriteHeader(http.StatusBadGateway)
 		}
 	}))

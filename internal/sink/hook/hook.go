@@ -22,7 +22,7 @@ const (
 	restartDelay = time.Second
 )
 
-// A Hook feeds one command, on a goroutine of its own.
+// A Hook passes records to one command, on a goroutine of its own.
 type Hook struct {
 	config config.Hook
 	owner  int
@@ -81,7 +81,8 @@ func (h *Hook) Close() {
 func (h *Hook) updateHealth(err error) {
 	h.mu.Lock()
 	defer h.mu.Unlock()
-	if h.health.Problem = ""; err != nil {
+	h.health.Problem = ""
+	if err != nil {
 		h.health = Health{h.health.Lost + 1, err.Error()}
 	}
 }
@@ -114,7 +115,7 @@ func (h *Hook) deliver(r *store.Record) error {
 		if err != nil {
 			return err
 		}
-		_ = write(p.input(timeout)) // a command need not read; its exit code is the verdict
+		_ = write(p.input(timeout)) // a command need not read its input; only its exit code counts
 		return p.finish(timeout)
 	}
 	if h.stream == nil {

@@ -69,7 +69,7 @@ func start(ctx context.Context, command string, uid int) (*process, error) {
 	return p, nil
 }
 
-// lookup gives no credential if the daemon is that user already.
+// lookup returns a nil credential if the daemon already runs as that user.
 func lookup(uid int) (*user.User, *syscall.Credential, error) {
 	account, err := user.LookupId(strconv.Itoa(uid))
 	if err != nil {
@@ -89,15 +89,15 @@ func lookup(uid int) (*user.User, *syscall.Credential, error) {
 			credential.Groups = append(credential.Groups, uint32(id))
 		}
 	}
-	if runtime.GOOS == "darwin" { // whose setgroups takes no more
+	if runtime.GOOS == "darwin" { // its setgroups accepts at most 16
 		credential.Groups = credential.Groups[:min(len(credential.Groups), 16)]
 	}
 	return account, credential, nil
 }
 
-// input returns the command's standard input, which takes writes for a limited time.
+// input returns the command's standard input, with a write deadline.
 func (p *process) input(timeout time.Duration) io.Writer {
-	_ = p.stdin.SetWriteDeadline(time.Now().Add(timeout)) // a pipe always takes one
+	_ = p.stdin.SetWriteDeadline(time.Now().Add(timeout)) // pipes support deadlines
 	return p.stdin
 }
 
@@ -108,7 +108,7 @@ func (p *process) finish(timeout time.Duration) error {
 	timer := time.AfterFunc(timeout, p.kill)
 	err := <-p.exited
 	switch late := !timer.Stop(); {
-	case err == nil || errors.Is(err, exec.ErrWaitDelay): // it left a child running, which is its right
+	case err == nil || errors.Is(err, exec.ErrWaitDelay): // a child that it left running is no error
 		return nil
 	case late:
 		return errors.New("it took too long, and was killed")

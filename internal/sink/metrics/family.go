@@ -84,7 +84,7 @@ func (hs histograms) write(out *bytes.Buffer, name, help string) {
 	}
 }
 
-// A labelLimit admits the first so many keys.
+// A labelLimit bounds cardinality: it admits only the first limit distinct keys.
 type labelLimit[K comparable] struct {
 	limit int
 	seen  map[K]bool

@@ -38,7 +38,7 @@ type Handler struct {
 	policy sink.Policy
 	log    *slog.Logger
 	since  time.Time
-	before map[string]int64 // the gaps that the store rounds into since, by their labels
+	before map[string]int64 // baseline by label set: earlier gaps that a query from since includes
 
 	mu                  sync.Mutex // guards the rest
 	cursor              sink.Cursor
@@ -117,7 +117,8 @@ func (h *Handler) ServeHTTP(w http.ResponseWriter, req *http.Request) {
 	_, _ = w.Write(text) // a scraper that has left needs no answer
 }
 
-// isDNSRebinding reports whether a web page may have reached loopback under a name of its own.
+// isDNSRebinding reports whether a request to loopback names a domain, as one from a
+// hostile web page would.
 func isDNSRebinding(req *http.Request) bool {
 	local, _ := req.Context().Value(http.LocalAddrContextKey).(*net.TCPAddr)
 	host, _, err := net.SplitHostPort(req.Host)

@@ -38,7 +38,8 @@ func BenchmarkTeam(b *testing.B) {
 		q.Period = period.Period{Since: until.Add(-month - 7*time.Minute), Until: until.Add(7 * time.Minute)}
 		for b.Loop() {
 			res, err := query.Sum(b.Context(), db, q)
-			if must(b, err); res.Total.Calls != int64(n/machines*machines) {
+			must(b, err)
+			if res.Total.Calls != int64(n/machines*machines) {
 				b.Fatalf("summed %d of %d records", res.Total.Calls, n)
 			}
 		}

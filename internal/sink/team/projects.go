@@ -9,7 +9,6 @@ import (
 	"fmt"
 	"io/fs"
 	"os"
-	"path/filepath"
 	"strings"
 
 	"github.com/jackc/pgx/v5"
@@ -34,10 +33,10 @@ type localName struct {
 }
 
 func newProjectNames(p paths.Paths) projectNames {
-	return projectNames{file: filepath.Join(p.Private(), "repositories.jsonl"), byFolder: map[localName]bool{}}
+	return projectNames{file: p.Repositories(), byFolder: map[localName]bool{}}
 }
 
-// refresh begins a transaction.
+// refresh resets the cache for a new transaction, and rereads the file if it has changed.
 func (n *projectNames) refresh() error {
 	n.byRemote = map[string]string{}
 	info, err := os.Stat(n.file)

@@ -16,8 +16,7 @@ import (
 	"github.com/hmeter/hmeter/store"
 )
 
-// A row is a record as the team has it. Only the fields that texts and numbers
-// name, its time and its costs leave the machine.
+// A row is a record in the team's database. Only the fields in readColumns leave the machine.
 type row struct {
 	*store.Record
 	store string // the id of the local database
@@ -46,7 +45,7 @@ func (r *row) numbers() [numberCount]*int64 {
 	return [...]*int64{&r.Input, &r.CacheRead, &r.CacheWrite, &r.Output, &r.CacheWrite1h, &r.Reasoning, &r.FirstByteMS, &r.DurationMS}
 }
 
-// clean makes the row what the database will give back.
+// clean makes the row's text storable, so that it reads back unchanged.
 func (r *row) clean() {
 	r.ID = teamID(r.ID)
 	for _, s := range r.texts() {
@@ -108,8 +107,8 @@ func (a *array) number(n *int64) {
 	}
 }
 
-// insert stores the rows whose ids are free, and passes on those ids. It sends
-// an array a column, as COPY is not allowed under row-level security.
+// insert stores the rows with new ids, and calls stored for each. It sends one array per
+// column, as COPY is not allowed under row-level security.
 func insert(ctx context.Context, conn *pgconn.PgConn, rows []row, stored func(id string)) error {
 	const plain = textColumns + ", " + numberColumns + ", status, pid"
 	var columns [textCount + numberCount + 5]array

@@ -19,9 +19,9 @@ import (
 
 const batchTimeout = 2 * time.Minute
 
-// A Syncer sends one machine's records. It only reads the local database: its
-// place is kept on the server, and moves in the transaction that stores a batch.
-// It is not safe for concurrent use, but several may sync one machine at once.
+// A Syncer sends one machine's records. It only reads the local database: its cursor is
+// kept on the server, and advances in the transaction that stores a batch. It is not safe
+// for concurrent use, but several may sync one machine at once.
 type Syncer struct {
 	db        *DB
 	local     *store.Reader
@@ -54,15 +54,15 @@ func (s *Syncer) Send(ctx context.Context, reached func(seq int64)) error {
 			return s.db.explain(err)
 		}
 		s.Sent, s.Withheld, s.Foreign = s.Sent+b.sent, s.Withheld+b.withheld, s.Foreign+b.foreign
-		if reached(b.at.seq); b.last {
+		reached(b.at.seq)
+		if b.last {
 			return nil
 		}
 	}
 }
 
-// SendWithRetry is Send for a single run. It rides out a server that is busy or
-// restarts, and tells retrying of each setback, but gives up at once on one that
-// it has never reached or that refuses it.
+// SendWithRetry is Send for a one-off sync. It retries transient errors with backoff, and
+// calls retrying for each. It fails at once if the server was never reached.
 func (s *Syncer) SendWithRetry(ctx context.Context, retrying func(error)) error {
 	const firstPause, lastPause = 250 * time.Millisecond, 16 * time.Second
 	reached := false
@@ -94,7 +94,7 @@ type batch struct {
 	*Syncer
 	store    string
 	previous cursor         // where the batch before ended
-	changes  []store.Change // those after trusted, if they were read ahead
+	changes  []store.Change // those after previous, if they were read ahead
 	next     []store.Change // read ahead while the server works on these
 
 	at                      cursor
@@ -115,7 +115,8 @@ func (b *batch) run(ctx context.Context) error {
 		if len(changes) < b.batchSize || b.at != b.previous {
 			changes, err = b.local.Changes(ctx, b.at.seq, b.batchSize)
 		}
-		if b.last = len(changes) < b.batchSize; err != nil || len(changes) == 0 {
+		b.last = len(changes) < b.batchSize
+		if err != nil || len(changes) == 0 {
 			return err
 		}
 		end := &changes[len(changes)-1]
@@ -133,8 +134,8 @@ func (b *batch) run(ctx context.Context) error {
 	})
 }
 
-// resume finds where to go on. It starts over if what is withheld has changed,
-// or if the local database is not the one that was read.
+// resume loads the cursor. It starts over if the policy has changed, or if the local
+// database is not the one that was read.
 func (b *batch) resume(ctx context.Context, tx pgx.Tx) error {
 	var at cursor
 	err := tx.QueryRow(ctx, `SELECT seq, last_id, policy FROM hmeter.cursors WHERE machine = $1 AND store = $2`,
@@ -156,9 +157,8 @@ func (b *batch) resume(ctx context.Context, tx pgx.Tx) error {
 	return err
 }
 
-// sameHistory reports whether the local database has been through the change
-// at a cursor. One that came from a backup or a cloned disk has the same id,
-// but gives the same numbers to other changes.
+// sameHistory reports whether the local database contains the change at a cursor. A
+// restored backup or a cloned disk has the same id, but reuses sequence numbers.
 func (b *batch) sameHistory(ctx context.Context, at cursor) (bool, error) {
 	next, err := b.local.Changes(ctx, at.seq-1, 1)
 	if err != nil || len(next) == 0 {

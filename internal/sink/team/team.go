@@ -40,7 +40,8 @@ const connectTimeout = 10 * time.Second
 func New(address, passwordFile string) (*DB, error) {
 	// No error may quote the URL: in one that is wrong, any part can be the password.
 	scheme, rest, _ := strings.Cut(strings.TrimSpace(address), "://")
-	if scheme = strings.ToLower(scheme); scheme != "postgres" && scheme != "postgresql" {
+	scheme = strings.ToLower(scheme)
+	if scheme != "postgres" && scheme != "postgresql" {
 		return nil, fmt.Errorf("%w: write it as postgres://USER:PASSWORD@HOST:PORT/DATABASE", errURL)
 	}
 	address = scheme + "://" + rest
@@ -119,7 +120,7 @@ func (db *DB) Close() { db.pool.Close() }
 // A failure is an error of the database, in words that are safe to show.
 type failure struct {
 	text      string
-	answered  bool // the server itself said so
+	answered  bool // the error came from the server
 	transient bool // another try may work
 }
 

@@ -158,7 +158,8 @@ func twentyMachinesAndACrash(t *testing.T, server *teamtest.Server, address stri
 	}()
 	batches := 0
 	for range progress {
-		if batches++; batches == 10 || batches == 70 {
+		batches++
+		if batches == 10 || batches == 70 {
 			server.Kill()
 			server.Restart()
 		}
@@ -214,7 +215,8 @@ func laterChanges(t *testing.T, _ *teamtest.Server, address string) {
 	}
 	_, err = m.Prune(t.Context(), query.Filter{Period: period.Period{Until: until}})
 	must(t, err)
-	if m.sync(t, db); keys(t, db, query.Machine) != "ana:401" {
+	m.sync(t, db)
+	if keys(t, db, query.Machine) != "ana:401" {
 		t.Errorf("after pruning: %s", keys(t, db, query.Machine))
 	}
 }
@@ -277,7 +279,8 @@ func oddRecords(t *testing.T, _ *teamtest.Server, address string) {
 		t.Errorf("got %q", got)
 	}
 	m.WithholdProjects = []string{"*"}
-	if m.sync(t, db); cmp.Diff(sums(t, query.Query{}), sums(t, query.Query{}, db), unpacked) != "" {
+	m.sync(t, db)
+	if cmp.Diff(sums(t, query.Query{}), sums(t, query.Query{}, db), unpacked) != "" {
 		t.Error("taking the record back leaves something in the sums")
 	}
 }

@@ -59,7 +59,8 @@ func (j *streamJoiner) index(digits []byte) {
 // is to be skipped because it is not JSON.
 func (j *streamJoiner) plainEvent(b []byte) int {
 	data, ok := bytes.CutPrefix(b, []byte("data:"))
-	if data = bytes.TrimPrefix(data, []byte(" ")); !ok || len(data) == 0 || data[0] == '{' || data[0] == '[' {
+	data = bytes.TrimPrefix(data, []byte(" "))
+	if !ok || len(data) == 0 || data[0] == '{' || data[0] == '[' {
 		return 0
 	}
 	line, _, _ := bytes.Cut(data, []byte("\n"))
@@ -96,8 +97,8 @@ func (j *streamJoiner) mask(c *Call, nesting int) {
 	}
 }
 
-// maskJoined masks the text that pieces of JSON strings spell, and blanks the
-// source of each character that changed.
+// maskJoined unescapes and joins pieces of JSON strings, masks the result, and blanks the
+// source bytes of each character that changed.
 func (c *Call) maskJoined(pieces [][]byte, nesting int) {
 	if nesting == maxNesting {
 		return

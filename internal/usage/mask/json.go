@@ -32,8 +32,8 @@ func (c *Call) documents(texts [][]byte, stream bool, nesting int) {
 		w.walk(b)
 	}
 	if stream {
-		// Before any piece is blanked alone, which would hide the start of a key
-		// whose end is in the next piece.
+		// Joined text goes first: blanking a piece alone would hide the start of a key that ends
+		// in the next piece.
 		w.joined.mask(c, nesting)
 	}
 	for _, b := range texts {
@@ -54,7 +54,8 @@ func (w *walker) walk(b []byte) {
 			}
 		case c == '}' || c == ']':
 			// The elements of an array around everything are events too.
-			if w.depth--; w.joined != nil && (w.depth == 0 || w.depth == 1 && w.keys[0] == nil) {
+			w.depth--
+			if w.joined != nil && (w.depth == 0 || w.depth == 1 && w.keys[0] == nil) {
 				w.joined.endEvent()
 			}
 		case c == '\n' && i+1 < len(b) && b[i+1] == '\n':
@@ -134,14 +135,15 @@ func (w *walker) value(text []byte, escaped bool) {
 	case w.joined != nil && !isLabel(key):
 		w.joined.add(path, text)
 	case bytes.HasPrefix(text, []byte(`{\`)) || escaped:
-		// JSON inside a string, such as a tool's arguments, or text that only
-		// shows its shape once it is unescaped.
+		// JSON inside a string, such as a tool's arguments, or text that matches a pattern only
+		// once it is unescaped.
 		w.call.maskJoined([][]byte{text}, w.nesting)
 	}
 }
 
-// stringEnd finds the closing quote of the string whose text starts at i, or else
-// the end of the line. Hidden says that it escapes a character of which keys are made.
+// stringEnd finds the closing quote of the string whose text starts at i, or else the end
+// of the line. escaped means that a character that can occur in a key is written as an
+// escape.
 func stringEnd(b []byte, i int) (end int, escaped bool) {
 	const ones, tops = 0x0101010101010101, 0x8080808080808080
 	for i < len(b) {
@@ -149,7 +151,8 @@ func stringEnd(b []byte, i int) (end int, escaped bool) {
 			// Eight bytes at a time: the first that matches has its top bit set.
 			v := binary.LittleEndian.Uint64(b[i:])
 			found := (((v ^ ones*'"') - ones) | ((v ^ ones*'\\') - ones) | ((v ^ ones*'\n') - ones)) &^ v & tops
-			if i += bits.TrailingZeros64(found) / 8; found == 0 {
+			i += bits.TrailingZeros64(found) / 8
+			if found == 0 {
 				continue
 			}
 		}
@@ -177,7 +180,8 @@ func valueEnd(b []byte, i int) int {
 		case '{', '[':
 			depth++
 		case '}', ']':
-			if depth--; depth < 0 {
+			depth--
+			if depth < 0 {
 				return i
 			}
 		case ',', ' ', '\r', '\n':

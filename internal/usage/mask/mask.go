@@ -25,7 +25,8 @@ func Text(s string) string {
 		return s
 	}
 	b := []byte(s)
-	if blankPatterns(b); string(b) == s {
+	blankPatterns(b)
+	if string(b) == s {
 		return s
 	}
 	return string(b)
@@ -119,7 +120,8 @@ func (c *Call) text(s string) string {
 		return s
 	}
 	b := []byte(s)
-	if c.blankText(b); string(b) == s {
+	c.blankText(b)
+	if string(b) == s {
 		return s
 	}
 	return string(b)
@@ -167,8 +169,8 @@ func (c *Call) learnHeader(h wire.Header) {
 
 const minSecret = 8
 
-// learn adds a credential, unless it could be an ordinary word, as the made-up keys
-// for local servers are, or would take JSON's punctuation with it.
+// learn adds a credential to search for. It skips one that could be an ordinary word, like
+// the dummy keys of local servers, and one that contains JSON punctuation.
 func (c *Call) learn(secret []byte) {
 	switch {
 	case len(secret) < minSecret, len(secret) < minRun && !hasDigit(secret), len(c.secrets) == maxSecrets:
@@ -226,7 +228,8 @@ func (c *Call) form(body []byte) {
 func (c *Call) multipart(body []byte) {
 	for {
 		var found bool
-		if _, body, found = bytes.Cut(body, []byte(`; name="`)); !found {
+		_, body, found = bytes.Cut(body, []byte(`; name="`))
+		if !found {
 			return
 		}
 		name, rest, _ := bytes.Cut(body, []byte(`"`))

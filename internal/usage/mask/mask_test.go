@@ -120,7 +120,8 @@ func TestKeySplitOverEvents(t *testing.T) {
 				end := min(i+size, len(text))
 				body, want = fmt.Appendf(body, event, text[i:end]), fmt.Appendf(want, event, masked[i:end])
 			}
-			if NewCall(nil, "/", nil).Response("text/event-stream", body); !bytes.Equal(body, want) {
+			NewCall(nil, "/", nil).Response("text/event-stream", body)
+			if !bytes.Equal(body, want) {
 				t.Fatalf("%s in pieces of %d:\n%s", name, size, body)
 			}
 		}
@@ -139,7 +140,8 @@ func FuzzBody(f *testing.F) {
 		}
 		for _, mask := range []func(*Call, string, []byte){(*Call).Request, (*Call).Response} {
 			body := []byte(text)
-			if mask(NewCall([]string{"ssn"}, "/", nil), "", body); json.Valid([]byte(text)) && !json.Valid(body) {
+			mask(NewCall([]string{"ssn"}, "/", nil), "", body)
+			if json.Valid([]byte(text)) && !json.Valid(body) {
 				t.Errorf("%s is no longer JSON: %s", text, body)
 			}
 		}

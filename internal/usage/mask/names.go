@@ -51,7 +51,8 @@ func suspectName(name []byte) bool {
 }
 
 func secretInQuery(name string) bool {
-	switch name = strings.ToLower(name); name[strings.LastIndexAny(name, "-_")+1:] {
+	name = strings.ToLower(name)
+	switch name[strings.LastIndexAny(name, "-_")+1:] {
 	case "key", "token", "code", "sig", "signature", "credential", "auth", "jwt", "assertion":
 		return true
 	}

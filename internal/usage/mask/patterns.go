@@ -185,14 +185,15 @@ func nameBefore(b []byte, at int) []byte {
 func blankPrivateKeys(b []byte) {
 	for {
 		var found bool
-		if _, b, found = bytes.Cut(b, []byte("VATE KEY-----")); !found { // a search is fastest from a rare letter
+		_, b, found = bytes.Cut(b, []byte("VATE KEY-----"))
+		if !found { // starting at a rare letter makes the search faster
 			return
 		}
 		n := 0
 		for n < len(b) && b[n] != '-' && (class[b[n]] != 0 || bytes.IndexByte([]byte("=\\ \t\r\n"), b[n]) >= 0) {
 			n++
 		}
-		// The same words close the block, and prose may follow those.
+		// The END line matches too, and prose may follow it.
 		if key := bytes.TrimRight(b[:n], `\`); holdsRun(key) {
 			fill(key)
 		}
@@ -214,7 +215,8 @@ func holdsRun(b []byte) bool {
 func blankURLPasswords(b []byte) {
 	for {
 		var found bool
-		if _, b, found = bytes.Cut(b, []byte("://")); !found {
+		_, b, found = bytes.Cut(b, []byte("://"))
+		if !found {
 			return
 		}
 		authority := b[:min(len(b), blobRun)]

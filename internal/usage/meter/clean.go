@@ -39,7 +39,8 @@ func (s secret) clean(text string, limit int) string {
 	if len(s) >= shortestSecret {
 		text = strings.ReplaceAll(text, string(s), mask.Blank)
 	}
-	if text = strings.ToValidUTF8(mask.Text(text), "\ufffd"); len(text) <= limit {
+	text = strings.ToValidUTF8(mask.Text(text), "\ufffd")
+	if len(text) <= limit {
 		// The text may be a slice of a whole head, credentials and all.
 		return strings.Clone(text)
 	}
@@ -103,7 +104,8 @@ func looksLikeKey(segment string) bool {
 func longestRun(s string) int {
 	longest, run := 0, 0
 	for _, c := range []byte(s) {
-		if run++; (c < '0' || c > '9') && (c|0x20 < 'a' || c|0x20 > 'z') {
+		run++
+		if (c < '0' || c > '9') && (c|0x20 < 'a' || c|0x20 > 'z') {
 			run = 0
 		}
 		longest = max(longest, run)

@@ -41,7 +41,7 @@ type Conn struct {
 	// The calls of a connection nearly always share a credential.
 	credential, fingerprint string
 
-	sentUntil   time.Time // see Withhold
+	sentUntil   time.Time // see MarkBlocked
 	blockReason string
 }
 
@@ -55,7 +55,8 @@ func (m *Meter) Conn(src Source) *Conn {
 func (c *Conn) Begin(req *wire.Request) wire.Exchange {
 	path, query := splitTarget(req.Target)
 	t := provider.Target{Path: path}
-	if t.Host, t.Provider = c.identify(req.Host); t.Provider == "" {
+	t.Host, t.Provider = c.identify(req.Host)
+	if t.Provider == "" {
 		return nil
 	}
 	t.Endpoint = provider.EndpointOf(t.Host, path, req)

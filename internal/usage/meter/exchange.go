@@ -11,8 +11,8 @@ import (
 	"github.com/hmeter/hmeter/store"
 )
 
-// An exchange is the wire.Exchange of one request. A side call has neither a
-// call nor a socket.
+// An exchange is the wire.Exchange of one request. For an auxiliary request, call and
+// socket are both nil.
 type exchange struct {
 	conn     *Conn
 	index    int // in conn.open
@@ -129,16 +129,16 @@ func (x *exchange) End(at time.Time, err error) {
 	if teed {
 		x.tee.End(at, err)
 	}
-	// A batch's results and a WebSocket's responses stand in for their exchange,
-	// unless it has something of its own to show.
+	// Batch results and WebSocket turns have records of their own. The exchange gets one too
+	// only if it was teed or has usage to report.
 	if x.emittedParts && !teed && o.State == provider.None {
 		return
 	}
 	x.finishRecord(x.record, o, millis(x.began, at), err)
 }
 
-// ErrUnread is for closing a wire.Conn whose traffic goes on unseen. Its open
-// calls were not cut, so one without counts is missing, even if half sent.
+// ErrUnread closes a wire.Conn whose traffic continues unobserved. Its open calls were not
+// cut, so those without counts are recorded as missing.
 var ErrUnread = errors.New("the rest went unread")
 
 func endingOf(err error) provider.Ending {
@@ -164,10 +164,10 @@ func (x *exchange) finishRecord(r store.Record, o provider.Outcome, duration int
 	x.conn.meter.finish(r, o)
 }
 
-// describe copies an outcome's words to a record, made safe to keep.
+// describe copies an outcome's strings to a record, masked and bounded.
 func (x *exchange) describe(r *store.Record, o *provider.Outcome) {
 	r.Model = x.secret.cleanModel(o.Model)
-	// A name that had to be changed is no longer a model's.
+	// A name that was masked or truncated must not be priced as a model.
 	o.Usage.Alias = o.Usage.Alias || r.Model != o.Model
 	for i := range o.Usage.Passes {
 		o.Usage.Passes[i].Model = x.secret.cleanModel(o.Usage.Passes[i].Model)

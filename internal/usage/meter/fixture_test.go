@@ -123,7 +123,8 @@ func (f fixture) respelt(random *rand.Rand) fixture {
 func respell(random *rand.Rand, doc string) string {
 	var tree any
 	d := json.NewDecoder(strings.NewReader(doc))
-	if d.UseNumber(); !json.Valid([]byte(doc)) || d.Decode(&tree) != nil {
+	d.UseNumber()
+	if !json.Valid([]byte(doc)) || d.Decode(&tree) != nil {
 		return doc
 	}
 	var b bytes.Buffer

@@ -21,23 +21,27 @@ func PayerOf(host string, req *wire.Request) Payer {
 	return Payer{secret(credential).fingerprint(), provider.OnPlan(host, credential, nil)}
 }
 
-// Pending is what a connection has open, for one who holds back the client's latest bytes.
+// Pending describes a connection's open requests, for a caller that is holding back the
+// client's latest bytes.
 type Pending struct {
-	// Payers has the payer of each piece of paid work that the provider has not
-	// been sent. A WebSocket between turns counts, as its next message may start one.
+	// Payers has the payer of each paid request not yet forwarded. A WebSocket between turns
+	// counts, as its next message may start one.
 	Payers []Payer
 	// Unsent and Sent count the open requests and turns, paid or not.
 	Unsent, Sent int
 }
 
-// Pending takes what began after sent, and has no answer, as not sent yet.
+// Pending returns the open requests. One is unsent if it began after sent and has no response.
 func (c *Conn) Pending(sent time.Time) (o Pending) {
 	for _, x := range c.open {
 		payer := Payer{x.record.Key, x.record.Billing == store.Plan}
 		note := func(unsent bool) {
 			if !unsent {
 				o.Sent++
-			} else if o.Unsent++; x.endpoint.StartsPaidWork(x.record.Method, x.record.Path) {
+				return
+			}
+			o.Unsent++
+			if x.endpoint.StartsPaidWork(x.record.Method, x.record.Path) {
 				o.Payers = append(o.Payers, payer)
 			}
 		}
@@ -61,15 +65,15 @@ func turnUnsent(t *provider.Turn, sent time.Time) bool {
 	return t.Answered.IsZero() && t.Began.After(sent)
 }
 
-// MarkBlocked says that nothing which began after sent will reach the provider. It
-// is then recorded with nothing to bill, and with why as its error.
+// MarkBlocked says that no request begun after sent will reach the provider. Those are
+// recorded as unbilled, with why as their error.
 func (c *Conn) MarkBlocked(sent time.Time, why string) {
 	if c.blockReason == "" {
 		c.sentUntil, c.blockReason = sent, why
 	}
 }
 
-// applyBlock returns the outcome of a call or turn, given whether it was unsent.
+// applyBlock replaces the outcome of an unsent call or turn, if the connection is blocked.
 func (c *Conn) applyBlock(unsent bool, o provider.Outcome) provider.Outcome {
 	if c.blockReason == "" || !unsent {
 		return o

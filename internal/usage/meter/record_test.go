@@ -242,7 +242,8 @@ func TestSnapshotsAndIdle(t *testing.T) {
 	if final := g.take()[0]; final.ID != waiting[0].ID || final.InFlight || final.Output != 9 || conn.Idle() {
 		t.Errorf("idle %t after %+v", conn.Idle(), final)
 	}
-	if side.End(later, nil); !conn.Idle() || conn.Snapshots(later) != nil {
+	side.End(later, nil)
+	if !conn.Idle() || conn.Snapshots(later) != nil {
 		t.Error("the connection is still busy")
 	}
 }

@@ -65,7 +65,8 @@ func (s *socket) nextTee(at time.Time) {
 	s.nextID = s.conn.newID(at)
 	r := s.record
 	s.conn.start(&r, s.nextID, at)
-	if s.tee = tee(r, s.request); s.tee != nil {
+	s.tee = tee(r, s.request)
+	if s.tee != nil {
 		s.tee.RequestEnd()
 		s.tee.Response(s.response)
 	}
@@ -112,7 +113,8 @@ func (s *socket) EndTurn(t *provider.Turn, at time.Time, o provider.Outcome) {
 	r.DurationMS = millis(t.Began, at)
 	delete(s.turns, t)
 	o = s.conn.applyBlock(turnUnsent(t, s.conn.sentUntil), o)
-	if s.ended = append(s.ended, endedTurn{r, o}); s.tee == nil && s.err == nil {
+	s.ended = append(s.ended, endedTurn{r, o})
+	if s.tee == nil && s.err == nil {
 		s.flush(at, nil)
 	}
 }
@@ -126,7 +128,8 @@ func (s *socket) end(at time.Time, err error) provider.Outcome {
 		return provider.Outcome{State: provider.None}
 	}
 	// Even a socket that closes in good order cuts its open responses short.
-	if s.err = err; err == nil {
+	s.err = err
+	if err == nil {
 		s.err = wire.ErrCut
 	}
 	s.reader.End(at, endingOf(err))

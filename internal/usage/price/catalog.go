@@ -40,14 +40,14 @@ type header struct {
 type model struct {
 	List string `json:"list"`
 	ID   string `json:"id"`
-	// Names are its other spellings; matches explains their stars.
+	// Names are its other spellings. See modelName.matches for the wildcards.
 	Names  []string     `json:"names,omitempty"`
 	Prices []ratePeriod `json:"prices"`
 	Source string       `json:"source,omitempty"`
 }
 
-// A ratePeriod is a set of rates and when they hold. Of those that hold, the last
-// counts. One with a tier gives only the rates that differ from the standard.
+// A ratePeriod is a set of rates and when they apply. If several apply, the last wins. One
+// with a tier gives only the rates that differ from the standard.
 type ratePeriod struct {
 	Tier  string                 `json:"tier,omitempty"`
 	From  int32                  `json:"from,omitempty"`  // a UTC day as YYYYMMDD
@@ -141,7 +141,8 @@ func (c *catalog) decode(prefix string) ([]*model, error) {
 func (c *catalog) list(name string) []*model {
 	models, ok := c.lists[name]
 	if !ok {
-		if models, _ = c.decode(`{"list":"` + name + `",`); models != nil {
+		models, _ = c.decode(`{"list":"` + name + `",`)
+		if models != nil {
 			c.lists[name] = models
 		}
 	}

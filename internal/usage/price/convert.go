@@ -13,6 +13,7 @@ import (
 	"time"
 
 	"github.com/hmeter/hmeter/internal/money"
+	"github.com/hmeter/hmeter/internal/usage/provider"
 )
 
 // The parts of genai-prices' data that hold figures and names.
@@ -89,7 +90,8 @@ func convertModel(list string, raw []byte) (*model, error) {
 		return m, errors.New("it is not in the form of a model")
 	}
 	for _, name := range up.Match.names() {
-		if name = strings.ToLower(name); name != strings.ToLower(m.ID) && !slices.Contains(m.Names, name) {
+		name = strings.ToLower(name)
+		if name != strings.ToLower(m.ID) && !slices.Contains(m.Names, name) {
 			m.Names = append(m.Names, name)
 		}
 	}
@@ -109,7 +111,8 @@ func convertModel(list string, raw []byte) (*model, error) {
 			return m, err
 		}
 		// Hourly rates belong to the dated ones before them.
-		if from = max(from, p.From); p.Hours != nil {
+		from = max(from, p.From)
+		if p.Hours != nil {
 			p.From = from
 		}
 		if len(up.Prices) == 0 && isFree(m) {
@@ -123,7 +126,7 @@ func convertModel(list string, raw []byte) (*model, error) {
 	}
 	standard := len(m.Prices)
 	for _, up := range up.Variants {
-		tier := tierOf(cmp.Or(up.When["service_tier"], up.When["processing"], up.When["speed"]))
+		tier := provider.NormalTier(cmp.Or(up.When["service_tier"], up.When["processing"], up.When["speed"]))
 		if tier == "" || len(up.When) > 1 {
 			continue
 		}
@@ -217,7 +220,7 @@ var datedRegex = sync.OnceValue(func() *regexp.Regexp {
 	return regexp.MustCompile(`^\^((?:[\w/:-]|\\\.)+)(?:\[-@\])?(?:\\d(?:\{\d\})?-?)+\$?$`)
 })
 
-// names turns a rule into the narrower patterns that spelling.matches reads.
+// names turns a rule into the narrower patterns that modelName.matches reads.
 func (m upstreamMatch) names() []string {
 	switch {
 	case m.Equals != "":
@@ -228,7 +231,7 @@ func (m upstreamMatch) names() []string {
 		return []string{"*" + m.EndsWith}
 	case m.Contains != "":
 		return []string{"*" + m.Contains + "*"}
-	case len(m.And) > 0: // the rest rule out other models, as the narrow stars do
+	case len(m.And) > 0: // the other terms only exclude models, as our wildcards do
 		return m.And[0].names()
 	}
 	if found := datedRegex().FindStringSubmatch(m.Regex); found != nil {

@@ -109,7 +109,7 @@ func (b *bill) add(model string, u, call *provider.Usage, first bool) {
 	if searchesBilledOnce(e.model) {
 		counts[webSearches] = min(counts[webSearches], 1)
 	}
-	tier := tierOf(cmp.Or(u.Tier, call.Tier))
+	tier := provider.NormalTier(cmp.Or(u.Tier, call.Tier))
 	var c rateCard
 	if !b.fill(&c, e, model, u, call, tier) {
 		return
@@ -172,7 +172,7 @@ func (b *bill) fill(c *rateCard, e *entry, model string, u, call *provider.Usage
 	}
 	listed := *c
 	known := c.override(e, "", b.at) || e.free || e.model.period("", at) != nil
-	for _, mode := range [...]struct{ kind, name string }{{"tier", tier}, {"speed", tierOf(cmp.Or(u.Speed, call.Speed))}} {
+	for _, mode := range [...]struct{ kind, name string }{{"tier", tier}, {"speed", provider.NormalTier(cmp.Or(u.Speed, call.Speed))}} {
 		if mode.name == "" || e.free {
 			continue
 		}

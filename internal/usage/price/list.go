@@ -36,7 +36,8 @@ func (t *Table) List(seller string, words []string, at time.Time) []Listing {
 		l := Listing{Provider: strings.TrimSuffix(k.provider+"/"+k.via, "/"), Model: name}
 		if key := [2]string{l.Provider, strings.ToLower(name)}; !seen[key] {
 			seen[key] = true
-			if l.fill(t.entry(k), at); len(l.Rates) > 0 {
+			l.fill(t.entry(k), at)
+			if len(l.Rates) > 0 {
 				listings = append(listings, l)
 			}
 		}

@@ -33,10 +33,10 @@ func parseModelName(name string) modelName {
 	return modelName{name, len(name)}
 }
 
-// matches reports whether a name in a catalog covers s. The stars are narrow,
-// so that a new model never takes the price of an older one with a like name:
-// a leading one stands only for a region or vendor, such as "us.anthropic.",
-// and a trailing one only for snapshot endings.
+// matches reports whether a pattern in a catalog covers s. Wildcards are restricted, so
+// that a new model never takes the price of an older one with a similar name: a leading
+// "*" matches only a region or vendor, such as "us.anthropic.", and a trailing one only
+// snapshot endings.
 func (s modelName) matches(pattern string) bool {
 	stem, anyStart := strings.CutPrefix(pattern, "*")
 	stem, anyEnd := strings.CutSuffix(stem, "*")
@@ -71,8 +71,8 @@ func (s modelName) find(models []*model) *model {
 	return best
 }
 
-// makers are the lists of those who make the models that they sell. A host
-// without a list of its own is priced from these.
+// makers are the price lists of the companies that make models. A host without a list of
+// its own is priced from these.
 var makers = []string{
 	"anthropic", "openai", "google", "x-ai", "deepseek", "mistral", "cohere", "perplexity", "voyageai",
 	"zai", "moonshotai", "minimax", "meta", "zhipuai", "aws", "fireworks",

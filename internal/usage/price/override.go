@@ -116,7 +116,7 @@ func (p *Override) Days() (from, until time.Time) {
 // would put a whole number in it as so many of its tiny units.
 type Dollars struct{ money.USD }
 
-// A Percent is a share between nothing and the whole.
+// A Percent is from 0% to 100%.
 type Percent struct{ Millionths int64 }
 
 // UnmarshalText reads a percentage such as 12.5 or "12.5%".

@@ -100,7 +100,7 @@ func (c *rateCard) tier(e *entry, listed *rateCard, tier string, at moment, prom
 	tiered := *listed
 	tiered.apply(p, prompt, e.date)
 	for u, r := range tiered.rates {
-		// A rate from the config moves in step with the listed one.
+		// Scale a configured rate by the ratio of the tier's list price to the standard one.
 		if own := &c.rates[u]; !own.config {
 			*own = r
 		} else if was := listed.rates[u].amount; was > 0 {
@@ -148,7 +148,7 @@ func (c *rateCard) billable(m *model, counts *quantities) (q quantities) {
 	return q
 }
 
-// billedAs returns the unit whose rate u bears. It may have none.
+// billedAs returns the unit whose rate applies to u. That rate may be unknown.
 func (c *rateCard) billedAs(u unit) unit {
 	if (u == cacheReadAudio || u == cacheReadImage) && !c.rates[u].known() && !c.rates[cacheRead].known() {
 		u, _ = uncachedForm(u)

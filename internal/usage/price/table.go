@@ -18,6 +18,7 @@ import (
 	"github.com/hmeter/hmeter/internal/base/glob"
 	"github.com/hmeter/hmeter/internal/base/paths"
 	"github.com/hmeter/hmeter/internal/money"
+	"github.com/hmeter/hmeter/internal/usage/provider"
 )
 
 // A Table prices calls. It is safe for concurrent use.
@@ -62,7 +63,7 @@ const (
 func New(overrides []Override) *Table {
 	t := &Table{catalogs: []*catalog{mustOpen(builtIn)}, added: mustOpen(additions), entries: map[lookup]*entry{}}
 	for i, p := range overrides {
-		p.Tier = tierOf(p.Tier)
+		p.Tier = provider.NormalTier(p.Tier)
 		from, until := p.Days()
 		t.rules = append(t.rules, &rule{p, p.Rates(), fmt.Sprintf("config, [[price]] number %d", i+1), from, until})
 	}

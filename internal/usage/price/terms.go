@@ -12,17 +12,6 @@ import (
 // genai-prices and others quote them. A factor is in hundredths, and 0 where
 // none is known.
 
-// tierOf gives one name to the providers' spellings of a service tier, and ""
-// to those that are billed at the standard rates.
-func tierOf(reported string) string {
-	switch tier := strings.TrimPrefix(strings.ToLower(reported), "on_demand_"); tier {
-	case "standard", "default", "auto", "on_demand", "unspecified", "traffic_type_unspecified":
-		return ""
-	default:
-		return tier
-	}
-}
-
 // tierFactor is for a tier that a model has no rates of its own for.
 func tierFactor(m *model, tier string) int64 {
 	switch tier {
@@ -121,5 +110,8 @@ func searchesBilledOnce(m *model) bool {
 // needsOwnRate reports whether a maker bills such tokens apart from text, so
 // that the rate of text must not stand in for theirs.
 func needsOwnRate(m *model, u unit) bool {
-	return m != nil && (m.List == "cohere" && u == inputImage || m.List == "google" && (u == outputImage || u == outputVideo))
+	if m == nil {
+		return false
+	}
+	return m.List == "cohere" && u == inputImage || m.List == "google" && (u == outputImage || u == outputVideo)
 }

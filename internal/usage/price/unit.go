@@ -58,7 +58,7 @@ var units = [unitCount]struct {
 	key      string // in the table and the config
 	upstream string // in genai-prices
 	per      int64  // the quantity that a rate is for
-	parent   unit   // whose rate a token bears if it has none; itself for no other
+	parent   unit   // whose rate applies if this token has none; itself at the top
 }{
 	input:          {"input", "input_mtok", million, input},
 	inputAudio:     {"input_audio", "input_audio_mtok", million, input},
@@ -93,7 +93,8 @@ const tooLarge money.USD = math.MaxInt64
 func scale(amount money.USD, num, den int64) money.USD {
 	hi, lo := bits.Mul64(uint64(amount), uint64(num))
 	lo, carry := bits.Add64(lo, uint64(den/2), 0)
-	if hi += carry; hi >= uint64(den) || amount == tooLarge && num != 0 {
+	hi += carry
+	if hi >= uint64(den) || amount == tooLarge && num != 0 {
 		return tooLarge
 	}
 	q, _ := bits.Div64(hi, lo, uint64(den))

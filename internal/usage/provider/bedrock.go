@@ -102,7 +102,7 @@ func (n *envelope) piece(v value) {
 }
 
 func (n *envelope) decode() {
-	// The result is shorter than its source, and goes just past it.
+	// Decode into the spare capacity of the same buffer.
 	both, err := base64.StdEncoding.AppendDecode(n.coded, n.coded)
 	if err != nil {
 		n.inner.Stop()

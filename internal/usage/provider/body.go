@@ -42,7 +42,8 @@ func (b *body) write(p []byte) {
 		case ' ', '\t', '\r', '\n', 0xEF, 0xBB, 0xBF: // white space or a byte order mark
 			p = p[1:]
 		case '{':
-			if b.framing = objects; b.byLine {
+			b.framing = objects
+			if b.byLine {
 				b.framing = lines
 			}
 		case '[':
@@ -60,7 +61,8 @@ func (b *body) write(p []byte) {
 		b.scan.Write(p)
 	case lines:
 		for line := range bytes.Lines(p) {
-			if b.scan.Write(line); line[len(line)-1] == '\n' && !b.scan.Idle() {
+			b.scan.Write(line)
+			if line[len(line)-1] == '\n' && !b.scan.Idle() {
 				b.lost++
 				b.scan.Reset()
 			}

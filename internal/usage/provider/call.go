@@ -30,7 +30,7 @@ type Target struct {
 	Provider string
 	Host     string   // without a port
 	Path     string   // without a query
-	Endpoint Endpoint // its Shape is not Side
+	Endpoint Endpoint // its Shape is not Auxiliary
 }
 
 func (t Target) accumulator() accumulator {
@@ -71,7 +71,8 @@ func (c *Call) RequestBody(p []byte) {
 	// put ahead of the prompt.
 	if c.session != "" && c.endpoint.Shape == Messages {
 		head := min(len(p), 256)
-		if c.request.scan.Write(p[:head]); c.request.text(modelName) != nil {
+		c.request.scan.Write(p[:head])
+		if c.request.text(modelName) != nil {
 			c.request.scan.Stop()
 		}
 		p = p[head:]
@@ -148,7 +149,7 @@ func (c *Call) mergeResult(e *event) {
 	a.merge(e)
 	if o := a.outcome(false, false); o.State != None {
 		c.results++
-		// A result without an id is known again by its place, as a file never changes.
+		// A result without an id is identified by its position, as a file never changes.
 		if o.ResponseID == "" {
 			o.ResponseID = c.provider + ":" + c.source + "#" + strconv.Itoa(c.results)
 		}
@@ -162,7 +163,8 @@ func (c *Call) Snapshot() Outcome { return c.evaluate(InFlight) }
 // End returns the outcome. The call must not be used afterwards.
 func (c *Call) End(how Ending) Outcome {
 	o := c.evaluate(how)
-	if o.Estimate = c.estimate(&o, how); o.Estimate == nil {
+	o.Estimate = c.estimate(&o, how)
+	if o.Estimate == nil {
 		c.request.sample.shrink(0)
 		c.reply.sample.shrink(0)
 	}
@@ -198,13 +200,15 @@ func (c *Call) evaluate(how Ending) Outcome {
 	o := a.outcome(truncated, a.is(fails) && b.seen <= a.errors)
 	o.Session = cmp.Or(c.session, c.request.session())
 
+	isBatch := c.results > 0 || c.endpoint.Shape == MessagesBatch
+	linesLost := b.lost > 0 || how != Whole || b.framing == lines && !b.scan.Idle()
 	var state State
 	switch {
 	case c.status != 0 && !c.succeeded():
 		state, o.Problem = None, "HTTP "+strconv.Itoa(c.status)
 	case c.status == 0 && how == Cut && !c.sent:
 		state = None
-	case (c.results > 0 || c.endpoint.Shape == MessagesBatch) && (b.lost > 0 || how != Whole || b.framing == lines && !b.scan.Idle()):
+	case isBatch && linesLost:
 		state, o.Problem = Missing, "some of the batch's results could not be read"
 	case b.corrupt:
 		state, o.Problem = Missing, "the event stream is malformed"
@@ -260,7 +264,8 @@ func (c *Call) estimate(o *Outcome, how Ending) *Estimate {
 	switch {
 	case c.endpoint.Shape == Speech:
 		// Only these models bill by the character.
-		if e.characters = true; !c.succeeded() || !strings.HasPrefix(o.Model, "tts-") {
+		e.characters = true
+		if !c.succeeded() || !strings.HasPrefix(o.Model, "tts-") {
 			return nil
 		}
 		o.State, o.Problem = Estimated, ""

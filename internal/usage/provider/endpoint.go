@@ -33,7 +33,7 @@ const (
 	Ollama        Shape = "ollama"
 )
 
-// An Endpoint is what a request's first line says about it.
+// An Endpoint is the kind of API request that a method and path name.
 type Endpoint struct {
 	Shape Shape
 	Model string // the model that the path names, if any
@@ -41,8 +41,8 @@ type Endpoint struct {
 	Fetch bool   // it fetches the result of an earlier call
 }
 
-// Billable says whether the request is a model call that starts paid work, or may
-// open a WebSocket that carries them. A request of Unknown shape is not counted.
+// Billable reports whether the request is a paid model call, or may open a WebSocket that
+// carries them. It is false for the Unknown shape.
 func (ep Endpoint) Billable() bool { return ep.Shape != Auxiliary && ep.Shape != Unknown && !ep.Fetch }
 
 // endings gives the shape of a POST by the end of its path. The first match wins.
@@ -63,8 +63,8 @@ var endings = []struct {
 	{"/v1/chat", Cohere}, {"/v2/chat", Cohere}, {"/v1/embed", Cohere}, {"/v2/embed", Cohere}, {"/v1/generate", Cohere},
 }
 
-// A POST is no model call if its path ends in one of sideEndings, or has one
-// of sideSegments and no known ending.
+// A POST is not a model call if its path ends in one of auxiliaryEndings, or has one of
+// auxiliarySegments and no known ending.
 var (
 	auxiliaryEndings = []string{
 		"count_tokens", "count-tokens", "input_tokens", "tokenize", "detokenize", "tokenize-text", "tokenizer",

@@ -59,7 +59,8 @@ func (s *sample) measure(limit int, count func([]byte) int) int64 {
 	n := 0
 	for part := range bytes.SplitSeq(raw, []byte(textBreak)) {
 		part, schema := bytes.CutPrefix(part, []byte(schemaMark))
-		if part = jsonscan.Unescape(part[:0], part); schema {
+		part = jsonscan.Unescape(part[:0], part)
+		if schema {
 			part = schemaWords(part)
 		}
 		n += count(part)

@@ -94,7 +94,8 @@ func parseCount(text []byte, scale float64) (int64, bool) {
 
 func smallInteger(text []byte) (n int64, ok bool) {
 	for _, c := range text {
-		if n = n*10 + int64(c-'0'); c-'0' > 9 || n > maxCount {
+		n = n*10 + int64(c-'0')
+		if c-'0' > 9 || n > maxCount {
 			return 0, false
 		}
 	}
@@ -141,7 +142,7 @@ const (
 	implausible                    // a count that cannot be true
 	byok                           // OpenRouter: the upstream provider bills the user's own key
 	unstored                       // the response cannot be fetched again
-	background                     // it can, whatever unstored says
+	background                     // the response can be fetched again, even if unstored
 	free                           // no model ran
 	asksUsage                      // a Chat request that asks for usage in its stream
 	previewSearch                  // OpenAI's preview search tool was on offer
@@ -246,7 +247,8 @@ func (e *event) keep(l label, v value) bool {
 	if v.Last && bytes.IndexByte(b, '\\') >= 0 {
 		b = jsonscan.Unescape(b[:0], b)
 	}
-	if e.labels[l] = b; v.Last {
+	e.labels[l] = b
+	if v.Last {
 		e.known |= 1 << l
 	}
 	return v.Last

@@ -6,7 +6,7 @@ import (
 	"github.com/hmeter/hmeter/internal/wire/jsonscan"
 )
 
-// A format is how one shape is read. Its rules are compiled at first use.
+// A format says how to parse one Shape. Its rules are compiled at first use.
 type format struct {
 	request  paths // nil if the request says nothing of use
 	response paths
@@ -61,7 +61,7 @@ var formats = map[Shape]*format{
 	Ollama:        {request: plainRequest, response: ollamaPaths, usage: inclusiveUsage},
 }
 
-// requestRules read what most requests say of themselves.
+// requestRules read the fields that most requests have.
 func requestRules() rules {
 	return rules{
 		"model":                      text(modelName),
@@ -72,7 +72,7 @@ func requestRules() rules {
 	}
 }
 
-// replyRules read what most replies say of themselves.
+// replyRules read the fields that most replies have.
 func replyRules() rules {
 	return rules{"model": text(modelName), "error": flagIfSet(fails)}
 }

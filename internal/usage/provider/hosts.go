@@ -11,8 +11,7 @@ import (
 	"github.com/hmeter/hmeter/internal/capture"
 )
 
-// ConfiguredHost is a further host to meter. It has the fields of config.Host, so one
-// converts to the other.
+// A ConfiguredHost has the fields of config.Host, so one converts to the other.
 type ConfiguredHost struct {
 	Name     string // a host name, "*." and a domain, or an address
 	Port     int    // 0 means 443, or 80 if Plain
@@ -35,8 +34,8 @@ type Hosts struct {
 	addrs   []netip.AddrPort
 }
 
-// NewHosts returns the known providers' hosts and the user's own. An own host
-// takes the place of a known one with the same name and port.
+// NewHosts returns the known providers' hosts and the configured ones, which replace a
+// known one with the same name and port.
 func NewHosts(own []ConfiguredHost) *Hosts {
 	h := &Hosts{matches: make(map[capture.Name]Match)}
 	for _, r := range table {
@@ -134,14 +133,14 @@ func (h *Hosts) Lookup(host string, port uint16) string {
 	return m.Provider
 }
 
-// Names returns every name whose DNS answers nominate addresses.
+// Names returns every name whose DNS answers give addresses to divert.
 func (h *Hosts) Names() []capture.Name { return slices.Clone(h.names) }
 
 // Resolve returns the names worth resolving ahead of use: all but the
 // wildcards and the regional ones.
 func (h *Hosts) Resolve() []capture.Name { return slices.Clone(h.resolve) }
 
-// Addrs returns the own hosts that were given as addresses.
+// Addrs returns the configured hosts that were given as addresses.
 func (h *Hosts) Addrs() []netip.AddrPort { return slices.Clone(h.addrs) }
 
 // Constraints returns, sorted, the DNS names that the CA must be permitted to

@@ -32,7 +32,7 @@ func imagesUsage(a *accumulator) Usage {
 	return imageTokens(&a.counts)
 }
 
-// imageTokens takes an image model's output for image, unless it says otherwise.
+// imageTokens counts an image model's output as image tokens, unless the reply splits it.
 func imageTokens(c *counts) Usage {
 	u := inclusive(c)
 	if !c.has(outputImage) {

@@ -92,7 +92,7 @@ func chatRules() rules {
 func chatUsage(a *accumulator) Usage {
 	c := &a.counts
 	u := inclusive(c)
-	// What the total holds beyond its two named parts shows what they leave out.
+	// Tokens in the total that are in neither input nor output belong to one of them, by provider.
 	rest := c.get(total) - c.get(input) - c.get(output)
 	switch {
 	case a.provider == "perplexity":

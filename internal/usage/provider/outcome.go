@@ -67,7 +67,7 @@ type accumulator struct {
 	quotas    []Quota
 	flags     flag
 	errors    int  // documents that reported an error
-	final     bool // the counts are the provider's last word
+	final     bool // the counts will not change
 }
 
 // keptLabels lists the labels that outlive their document. Of each the last one holds.
@@ -147,7 +147,7 @@ func (a *accumulator) modelAndAlias() (name string, alias bool) {
 	return name, alias
 }
 
-// outcome judges what has been read. A reply is short if it stopped before its end.
+// outcome evaluates what has been read. truncated means that the reply stopped early.
 func (a *accumulator) outcome(truncated, onlyErrors bool) Outcome {
 	o := Outcome{Counted: a.counts.reported(), Quotas: a.quotas, Container: a.labels[container]}
 	if a.is(fails) {
@@ -181,7 +181,7 @@ func (a *accumulator) outcome(truncated, onlyErrors bool) Outcome {
 func (a *accumulator) describe(o *Outcome) {
 	u := &o.Usage
 	o.Model, u.Alias = a.modelAndAlias()
-	u.Tier, u.Speed = plainTier(a.labels[serviceTier]), plainTier(a.labels[speed])
+	u.Tier, u.Speed = NormalTier(keyword(a.labels[serviceTier])), NormalTier(keyword(a.labels[speed]))
 	u.Geo, u.Via = cmp.Or(a.site.geo, keyword(a.labels[geo])), cmp.Or(a.site.via, keyword(a.labels[routedTo]))
 	if u.Geo == "global" || u.Geo == "not_available" {
 		u.Geo = ""
@@ -202,7 +202,7 @@ func (a *accumulator) describe(o *Outcome) {
 // maxCharge is the most that one call is believed to cost.
 const maxCharge = 100_000 * money.Dollar
 
-// charge adds the cost that the provider reported. A running one leaves out fees.
+// charge adds the cost that the provider reported, if it is final: an earlier one lacks fees.
 func (a *accumulator) charge(o *Outcome) {
 	var amount money.USD
 	var err error
@@ -231,8 +231,10 @@ func (a *accumulator) charge(o *Outcome) {
 	o.Usage.Charged = &amount
 }
 
-func plainTier(reported string) string {
-	switch tier := strings.TrimPrefix(keyword(reported), "on_demand_"); tier {
+// NormalTier gives one name to the providers' spellings of a service tier, and ""
+// to those that are billed at the standard rates.
+func NormalTier(reported string) string {
+	switch tier := strings.TrimPrefix(strings.ToLower(reported), "on_demand_"); tier {
 	case "standard", "default", "auto", "on_demand", "unspecified", "traffic_type_unspecified":
 		return ""
 	default:
@@ -240,7 +242,7 @@ func plainTier(reported string) string {
 	}
 }
 
-// keyword bounds a word of the provider's that is stored with the usage.
+// keyword lower-cases and truncates a provider's value, for storing with the usage.
 func keyword(s string) string {
 	return strings.ToLower(strings.ToValidUTF8(s[:min(len(s), 32)], ""))
 }

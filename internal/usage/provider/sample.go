@@ -88,7 +88,7 @@ func (s *sample) start(limit int) []byte {
 	return b
 }
 
-// sampled is the rule for text that runs on from the last.
+// sampled is the rule for text that continues the previous text.
 func sampled(e *event, v value) {
 	if e.sample != nil && v.Kind == jsonscan.String {
 		e.sample.write(v.Text)

@@ -27,7 +27,8 @@ func TestSamplesShareABudgetAndGiveItBack(t *testing.T) {
 			continue
 		}
 		o := c.End(Whole)
-		if o.Estimate.Run(&o.Usage, MaxEstimate); o.Usage.Input < 59_900 || o.Usage.Input > 60_100 {
+		o.Estimate.Run(&o.Usage, MaxEstimate)
+		if o.Usage.Input < 59_900 || o.Usage.Input > 60_100 {
 			t.Errorf("from one chunk the estimate is %d, want about 60000", o.Usage.Input)
 		}
 	}

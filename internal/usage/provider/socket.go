@@ -20,7 +20,7 @@ var socketRequest = lazily(requestRules, func() rules {
 // A Turn is one response on a WebSocket.
 type Turn struct {
 	Began    time.Time
-	Answered time.Time // zero until the server's first word on it
+	Answered time.Time // zero until the server's first event for it
 	Status   int       // the HTTP status that an error event gave, or 0
 
 	accumulator
@@ -43,8 +43,8 @@ type Socket struct {
 	now      time.Time
 	open     []*Turn // oldest first
 
-	// The last response to end, whose end may be told again: an error is often
-	// followed by response.failed.
+	// The last response to end. Its end may be reported twice: an error is often followed by
+	// response.failed.
 	lastID      string
 	lastCounted bool
 
@@ -65,11 +65,12 @@ func NewSocket(t Target, model string, upgrade *wire.Response, report Turns) *So
 
 // Message reads the next piece of a message.
 func (s *Socket) Message(from wire.Side, at time.Time, p []byte, last bool) {
-	if s.now = at; s.began[from].IsZero() {
+	s.now = at
+	if s.began[from].IsZero() {
 		s.began[from] = at
 	}
 	e := &s.sides[from]
-	// A Realtime response may start unasked, so only the server's word counts.
+	// A Realtime response may start without a request, so only the server's events count.
 	if from == wire.Server || s.template.endpoint.Shape == Responses {
 		e.scan.Write(p)
 	}
@@ -189,7 +190,7 @@ func (s *Socket) find(e *event) *Turn {
 			oldest = t
 		}
 	}
-	// An error more likely refuses a request than ends a response under way.
+	// An error more likely rejects a new request than ends a response in progress.
 	if named || e.is(fails) && unnamed != nil {
 		return unnamed
 	}

@@ -1,6 +1,6 @@
 package provider
 
-// Custom is the provider of an own host that names none.
+// Custom is the provider of a configured host that names none.
 const Custom = "custom"
 
 // A row is the hosts of one provider. In a host, a leading "*." stands for any
@@ -47,7 +47,7 @@ const (
 	ollamaHost     = "ollama.com"
 )
 
-// ollamaPort marks an own host that names no provider as an Ollama.
+// ollamaPort marks a configured host that names no provider as an Ollama.
 const ollamaPort = 11434
 
 // The regions are spelt out because the CA's name constraints cannot hold a

@@ -16,9 +16,9 @@ var workEndings = []string{
 	"/async-invoke", "/model-invocation-job", "/GetCompletion", "/GetCompletionChunk",
 }
 
-// StartsPaidWork is like Bills, but is also true of what starts paid work that hmeter
-// does not meter then: a batch, a video, a fine-tuning job. A request that is not
-// known to do so is given the benefit of the doubt, as it may be a login.
+// StartsPaidWork is like Billable, but also covers paid work whose usage is not in the
+// response: a batch, a video, a fine-tuning job. It is false for an unknown request, which
+// may be a login.
 func (ep Endpoint) StartsPaidWork(method, path string) bool {
 	if ep.Billable() {
 		return true
@@ -33,7 +33,7 @@ func (ep Endpoint) StartsPaidWork(method, path string) bool {
 	return slices.ContainsFunc(workEndings, func(end string) bool { return strings.HasSuffix(path, end) })
 }
 
-// ErrorShape returns the shape whose errors the route's clients expect.
+// ErrorShape returns the shape whose errors the endpoint's clients expect.
 func (ep Endpoint) ErrorShape(host string) Shape {
 	switch {
 	case ep.Shape != Auxiliary && ep.Shape != Unknown:

@@ -94,7 +94,8 @@ func (d *Decoder) take(p []byte, n int) (b, rest []byte, ok bool) {
 		return p[:n], p[n:], true
 	}
 	more := min(n-len(d.held), len(p))
-	if d.held = append(d.held, p[:more]...); len(d.held) < n {
+	d.held = append(d.held, p[:more]...)
+	if len(d.held) < n {
 		return nil, nil, false
 	}
 	b, d.held = d.held, d.held[:0]

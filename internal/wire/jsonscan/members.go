@@ -5,9 +5,9 @@ import (
 	"math/bits"
 )
 
-// members is a short cut through the commonest JSON: members with a plain key
-// and a short, plain value, all within p. It is entered where a key may begin,
-// and leaves all else to the general steps.
+// members is a fast path for the commonest JSON: members with an unescaped key and a
+// short, unescaped value, all within p. It starts at a key, and leaves all else to the
+// state machine.
 func (s *Scanner[T]) members(p []byte) []byte {
 	object := s.stack[len(s.stack)-1].node
 	for len(p) > 0 && p[0] == '"' {
@@ -23,7 +23,8 @@ func (s *Scanner[T]) members(p []byte) []byte {
 		case c == '"':
 			end = plainEnd(p, start+1)
 		case class[c] == 0:
-			if end = wordEnd(p, start) - 1; end == len(p)-1 || end-start >= maxToken {
+			end = wordEnd(p, start) - 1
+			if end == len(p)-1 || end-start >= maxToken {
 				end = -1
 			}
 		default:
@@ -43,7 +44,8 @@ func (s *Scanner[T]) members(p []byte) []byte {
 				return nil
 			}
 		}
-		if p = p[end+1:]; len(p) == 0 || p[0] != ',' {
+		p = p[end+1:]
+		if len(p) == 0 || p[0] != ',' {
 			s.state = wantComma
 			break
 		}
@@ -62,7 +64,8 @@ func plainEnd(p []byte, from int) int {
 		quotes, slashes := w^(ones*'"'), w^(ones*'\\')
 		// The lowest bit set marks the first zero byte of either.
 		if found := ((quotes-ones)&^quotes | (slashes-ones)&^slashes) & highs; found != 0 {
-			if i += bits.TrailingZeros64(found) / 8; p[i] == '"' {
+			i += bits.TrailingZeros64(found) / 8
+			if p[i] == '"' {
 				return i
 			}
 			break

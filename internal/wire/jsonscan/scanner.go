@@ -122,7 +122,8 @@ var class = [256]uint8{
 func (s *Scanner[T]) punctuation(p []byte) []byte {
 	for len(p) > 0 && s.state <= wantComma {
 		if s.state == wantKey && p[0] == '"' {
-			if p = s.members(p); len(p) == 0 {
+			p = s.members(p)
+			if len(p) == 0 {
 				break
 			}
 		}
@@ -319,12 +320,14 @@ func (s *Scanner[T]) skip(p []byte) []byte {
 				s.state = inSkipString
 			}
 		case '{', '[':
-			if s.skipped++; s.skipped+len(s.stack) > MaxDepth {
+			s.skipped++
+			if s.skipped+len(s.stack) > MaxDepth {
 				s.fail()
 				return p[i:]
 			}
 		default:
-			if s.skipped--; s.skipped == 0 {
+			s.skipped--
+			if s.skipped == 0 {
 				s.state = wantComma
 				s.piece(Raw, p[:i], true)
 				return p[i:]

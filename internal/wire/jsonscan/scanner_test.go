@@ -24,7 +24,8 @@ func note(path string) func(*log, Value) {
 		}
 		switch v.Kind {
 		case String, Raw:
-			if l.text = append(l.text, v.Text...); !v.Last {
+			l.text = append(l.text, v.Text...)
+			if !v.Last {
 				return
 			}
 			if v.Kind == String {

@@ -73,7 +73,8 @@ func (d *Decoder) part(p []byte, sink Sink) {
 			d.line = otherLine
 			return
 		}
-		if d.line, p = d.line+n, p[n:]; d.line == valueStart {
+		d.line, p = d.line+n, p[n:]
+		if d.line == valueStart {
 			if d.hasData {
 				sink.Data(newline)
 			}
