@@ -19,22 +19,22 @@ import (
 	"github.com/hmeter/hmeter/internal/wire/wiretest"
 )
 
-// A tape notes the traffic of a client's one connection.
-type tape struct {
+// A loggingConn notes the traffic of a client's one connection.
+type loggingConn struct {
 	net.Conn
 	mu     sync.Mutex
 	script wiretest.Script
 }
 
-func (t *tape) note(from wire.Side, p []byte) {
+func (t *loggingConn) note(from wire.Side, p []byte) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	t.script = append(t.script, wiretest.Write{From: from, Data: bytes.Clone(p)})
 }
 
-func (t *tape) Write(p []byte) (int, error) { t.note(client, p); return t.Conn.Write(p) }
+func (t *loggingConn) Write(p []byte) (int, error) { t.note(client, p); return t.Conn.Write(p) }
 
-func (t *tape) Read(p []byte) (int, error) {
+func (t *loggingConn) Read(p []byte) (int, error) {
 	n, err := t.Conn.Read(p)
 	t.note(server, p[:n])
 	return n, err
@@ -54,7 +54,7 @@ func record(t *testing.T, h2 bool, serve http.HandlerFunc, use func(c *http.Clie
 		t.Fatal(err)
 	}
 	defer conn.Close()
-	tp := &tape{Conn: conn}
+	tp := &loggingConn{Conn: conn}
 	use(&http.Client{Transport: &http.Transport{
 		Protocols: &p, DisableCompression: true, MaxConnsPerHost: 1,
 		DialContext: func(context.Context, string, string) (net.Conn, error) { return tp, nil },

@@ -133,19 +133,19 @@ func TestUnansweredTurnsAreBounded(t *testing.T) {
 	c.Close(at, nil)
 }
 
-// A tape is a Tee that writes down what it is told.
-type tape struct {
+// A loggingTee is a Tee that writes down what it is told.
+type loggingTee struct {
 	id  string
 	log *[]string
 }
 
-func (t tape) note(what string)        { *t.log = append(*t.log, t.id+" "+what) }
-func (t tape) RequestBody([]byte)      { t.note("request") }
-func (t tape) RequestEnd()             { t.note("sent") }
-func (t tape) Response(*wire.Response) { t.note("head") }
-func (t tape) ResponseBody([]byte)     { t.note("body") }
-func (t tape) End(time.Time, error)    { t.note("end") }
-func (t tape) Message(_ wire.Side, _ time.Time, _ []byte, last bool) {
+func (t loggingTee) note(what string)        { *t.log = append(*t.log, t.id+" "+what) }
+func (t loggingTee) RequestBody([]byte)      { t.note("request") }
+func (t loggingTee) RequestEnd()             { t.note("sent") }
+func (t loggingTee) Response(*wire.Response) { t.note("head") }
+func (t loggingTee) ResponseBody([]byte)     { t.note("body") }
+func (t loggingTee) End(time.Time, error)    { t.note("end") }
+func (t loggingTee) Message(_ wire.Side, _ time.Time, _ []byte, last bool) {
 	if last {
 		t.note("message")
 	}
@@ -162,8 +162,8 @@ func TestTeeEndsBeforeItsRecord(t *testing.T) {
 	} {
 		var log []string
 		g, n := newRig(), 0
-		g.opts.Tee = func(r store.Record, _ *wire.Request) wire.Exchange { return tape{r.ID, &log} }
-		g.opts.Emit = func(r store.Record) { tape{r.ID, &log}.note(string(r.Usage)) }
+		g.opts.Tee = func(r store.Record, _ *wire.Request) wire.Exchange { return loggingTee{r.ID, &log} }
+		g.opts.Emit = func(r store.Record) { loggingTee{r.ID, &log}.note(string(r.Usage)) }
 		s.Play(g.Conn(Source{NewID: func() string { n++; return fmt.Sprint(n) }}))
 		if got := strings.Join(log, ", "); got != want {
 			t.Errorf("got  %s\nwant %s", got, want)
