@@ -8,7 +8,7 @@ import (
 	"github.com/hmeter/hmeter/internal/base/paths"
 	"github.com/hmeter/hmeter/internal/base/safetext"
 	"github.com/hmeter/hmeter/internal/base/tty"
-	"github.com/hmeter/hmeter/internal/daemon"
+	"github.com/hmeter/hmeter/internal/cli/daemonctl"
 	"github.com/hmeter/hmeter/internal/data/control"
 )
 
@@ -33,7 +33,7 @@ func attachCommand(p *paths.Paths) *cobra.Command {
 			if got.Children > 0 {
 				also = " and " + tty.Number(int64(got.Children)) + " below it"
 			}
-			first := fmt.Sprintf("Attached process %d (%s)%s, %s.", got.PID, got.Program, also, daemon.ProjectOf(got.Attachment))
+			first := fmt.Sprintf("Attached process %d (%s)%s, %s.", got.PID, got.Program, also, daemonctl.ProjectOf(got.Attachment))
 			for _, line := range append([]string{first}, got.Lines...) {
 				fmt.Fprintln(cmd.OutOrStdout(), safetext.Line(line))
 			}

@@ -4,8 +4,8 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/hmeter/hmeter/internal/base/paths"
+	"github.com/hmeter/hmeter/internal/cli/daemonctl"
 	"github.com/hmeter/hmeter/internal/cli/demo"
-	"github.com/hmeter/hmeter/internal/daemon"
 )
 
 func demoCommand(*paths.Paths) *cobra.Command {
@@ -17,7 +17,7 @@ func demoCommand(*paths.Paths) *cobra.Command {
 		GroupID: groupSetup,
 		Args:    cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error {
-			if err := daemon.NeedRoot("demo"); err != nil {
+			if err := daemonctl.NeedRoot("demo"); err != nil {
 				return err
 			}
 			code, err := demo.Run(cmd.Context(), cmd.OutOrStdout(), cmd.ErrOrStderr())

@@ -7,7 +7,7 @@ import (
 
 	"github.com/hmeter/hmeter/internal/base/paths"
 	"github.com/hmeter/hmeter/internal/base/tty"
-	"github.com/hmeter/hmeter/internal/daemon"
+	"github.com/hmeter/hmeter/internal/cli/daemonctl"
 )
 
 func downCommand(p *paths.Paths) *cobra.Command {
@@ -20,7 +20,7 @@ func downCommand(p *paths.Paths) *cobra.Command {
 		GroupID: groupCapture,
 		Args:    cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error {
-			open, was, err := daemon.Down(cmd.Context(), *p, now)
+			open, was, err := daemonctl.Down(cmd.Context(), *p, now)
 			if err != nil {
 				return err
 			}

@@ -6,8 +6,8 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/hmeter/hmeter/internal/base/paths"
+	"github.com/hmeter/hmeter/internal/cli/daemonctl"
 	"github.com/hmeter/hmeter/internal/cli/service"
-	"github.com/hmeter/hmeter/internal/daemon"
 	"github.com/hmeter/hmeter/internal/data/control"
 )
 
@@ -26,7 +26,7 @@ func serviceCommand(p *paths.Paths) *cobra.Command {
 		Short: "Stop and remove the service",
 		Args:  cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error {
-			if err := daemon.NeedRoot("service uninstall"); err != nil {
+			if err := daemonctl.NeedRoot("service uninstall"); err != nil {
 				return err
 			}
 			was, err := service.Here().Uninstall(cmd.Context(), *p)
@@ -42,7 +42,7 @@ func serviceCommand(p *paths.Paths) *cobra.Command {
 		Hidden: true,
 		Args:   cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error {
-			if err := daemon.NeedRoot("up"); err != nil {
+			if err := daemonctl.NeedRoot("up"); err != nil {
 				return err
 			}
 			return service.Supervise(cmd.Context(), *p)
@@ -61,7 +61,7 @@ func serviceInstallCommand(p *paths.Paths) *cobra.Command {
 			if err := checkUpFlags(&opts); err != nil {
 				return err
 			}
-			if err := daemon.NeedRoot("service install"); err != nil {
+			if err := daemonctl.NeedRoot("service install"); err != nil {
 				return err
 			}
 			status, err := service.Here().InstallAndStart(cmd.Context(), *p, opts, !hasUpFlags(cmd), cmd.ErrOrStderr())
@@ -69,7 +69,7 @@ func serviceInstallCommand(p *paths.Paths) *cobra.Command {
 				return err
 			}
 			fmt.Fprintf(cmd.ErrOrStderr(), "Installed %s.\n", service.Here().Installed(*p))
-			sayUp(cmd.ErrOrStderr(), status, daemon.Started)
+			sayUp(cmd.ErrOrStderr(), status, daemonctl.Started)
 			return nil
 		},
 	}

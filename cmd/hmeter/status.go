@@ -4,7 +4,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/hmeter/hmeter/internal/base/paths"
-	"github.com/hmeter/hmeter/internal/daemon"
+	"github.com/hmeter/hmeter/internal/cli/daemonctl"
 	"github.com/hmeter/hmeter/internal/data/control"
 )
 
@@ -17,14 +17,14 @@ func statusCommand(p *paths.Paths) *cobra.Command {
 		GroupID: groupCapture,
 		Args:    cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error {
-			status, err := daemon.Status(cmd.Context(), *p)
+			status, err := daemonctl.Status(cmd.Context(), *p)
 			if err != nil {
 				return err
 			}
 			if asJSON {
 				err = writeJSON(cmd, status)
 			} else {
-				daemon.WriteStatus(cmd.OutOrStdout(), status)
+				daemonctl.WriteStatus(cmd.OutOrStdout(), status)
 			}
 			if err == nil && (status.Verdict == control.Inconsistent || status.Verdict == control.Broken) {
 				return exitCode(1)

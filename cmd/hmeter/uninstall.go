@@ -7,8 +7,8 @@ import (
 
 	"github.com/hmeter/hmeter/internal/base/paths"
 	"github.com/hmeter/hmeter/internal/base/safetext"
+	"github.com/hmeter/hmeter/internal/cli/daemonctl"
 	"github.com/hmeter/hmeter/internal/cli/service"
-	"github.com/hmeter/hmeter/internal/daemon"
 )
 
 func uninstallCommand(p *paths.Paths) *cobra.Command {
@@ -20,7 +20,7 @@ func uninstallCommand(p *paths.Paths) *cobra.Command {
 		GroupID: groupSetup,
 		Args:    cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error {
-			if err := daemon.NeedRoot("uninstall"); err != nil {
+			if err := daemonctl.NeedRoot("uninstall"); err != nil {
 				return err
 			}
 			say := func(format string, args ...any) {

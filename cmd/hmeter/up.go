@@ -13,6 +13,8 @@ import (
 
 	"github.com/hmeter/hmeter/internal/base/paths"
 	"github.com/hmeter/hmeter/internal/base/safetext"
+	"github.com/hmeter/hmeter/internal/capture/backends"
+	"github.com/hmeter/hmeter/internal/cli/daemonctl"
 	"github.com/hmeter/hmeter/internal/cli/service"
 	"github.com/hmeter/hmeter/internal/cli/trustenv"
 	"github.com/hmeter/hmeter/internal/daemon"
@@ -34,19 +36,19 @@ func upCommand(p *paths.Paths) *cobra.Command {
 			if err := checkUpFlags(&opts); err != nil {
 				return err
 			}
-			if err := daemon.NeedRoot("up"); err != nil {
+			if err := daemonctl.NeedRoot("up"); err != nil {
 				return err
 			}
 			stderr := cmd.ErrOrStderr()
 			if foreground {
-				return daemon.Foreground(*p, opts, stderr, func(s control.Status) { sayUp(stderr, s, daemon.Started) })
+				return daemon.Run(*p, opts, stderr, func(s control.Status) { sayUp(stderr, s, daemonctl.Started) })
 			}
 			var chosen *control.Options
 			if hasUpFlags(cmd) {
 				chosen = &opts
 			}
 			_, errCA := os.Stat(p.Certs())
-			status, outcome, err := daemon.Up(cmd.Context(), *p, chosen, service.Here().Launcher(stderr, chosen == nil))
+			status, outcome, err := daemonctl.Up(cmd.Context(), *p, chosen, service.Here().Launcher(stderr, chosen == nil))
 			if err != nil {
 				return err
 			}
@@ -66,7 +68,7 @@ func upCommand(p *paths.Paths) *cobra.Command {
 
 func addUpFlags(cmd *cobra.Command, opts *control.Options) {
 	flags := cmd.Flags()
-	flags.StringVar(&opts.Backend, "backend", "auto", "how to divert: `NAME` is "+strings.Join(daemon.Backends(), ", "))
+	flags.StringVar(&opts.Backend, "backend", "auto", "how to divert: `NAME` is "+strings.Join(backends.Names(), ", "))
 	flags.BoolVar(&opts.AttachedOnly, "attached-only", false, "meter only what is given to attach or run")
 	flags.BoolVar(&opts.AllHTTPS, "all-https", false, "look at all of port 443, for clients with their own resolver")
 	flags.BoolVar(&opts.Record, "record", false, "also store headers and bodies, with credentials masked")
@@ -77,20 +79,20 @@ func hasUpFlags(cmd *cobra.Command) bool {
 }
 
 func checkUpFlags(opts *control.Options) error {
-	if opts.Backend = strings.ToLower(opts.Backend); !slices.Contains(daemon.Backends(), opts.Backend) {
-		return usagef("--backend is %q; it must be one of %s", opts.Backend, strings.Join(daemon.Backends(), ", "))
+	if opts.Backend = strings.ToLower(opts.Backend); !slices.Contains(backends.Names(), opts.Backend) {
+		return usagef("--backend is %q; it must be one of %s", opts.Backend, strings.Join(backends.Names(), ", "))
 	}
 	return nil
 }
 
-func sayUp(w io.Writer, s control.Status, outcome daemon.Outcome) {
-	did := map[daemon.Outcome]string{daemon.Started: "is up", daemon.AlreadyUp: "is up already", daemon.Restarted: "has restarted"}[outcome]
-	fmt.Fprintf(w, "hmeter %s (%s, %s).\n", did, s.Backend, daemon.Scope(s.Options))
+func sayUp(w io.Writer, s control.Status, outcome daemonctl.Outcome) {
+	did := map[daemonctl.Outcome]string{daemonctl.Started: "is up", daemonctl.AlreadyUp: "is up already", daemonctl.Restarted: "has restarted"}[outcome]
+	fmt.Fprintf(w, "hmeter %s (%s, %s).\n", did, s.Backend, daemonctl.Scope(s.Options))
 	for _, n := range slices.Concat(s.Problems, s.Notes) {
 		fmt.Fprintln(w, "hmeter:", safetext.Line(n.Line()))
 	}
 	switch {
-	case outcome != daemon.Started:
+	case outcome != daemonctl.Started:
 	case s.Options.AttachedOnly:
 		fmt.Fprintln(w, "Add a program with `hmeter run -- COMMAND` or `hmeter attach --pid N`.")
 	default:

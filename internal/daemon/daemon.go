@@ -1,33 +1,55 @@
-// Package daemon joins the stages of a request's way, from a diverted connection
-// to a stored record, and runs them as one process.
+// Package daemon joins the parts of package engine, and runs them as one process.
+// assemble, in this file, is the whole wiring. run.go is the life cycle.
 package daemon
 
 import (
 	"context"
-	"errors"
-	"fmt"
+	"crypto/x509"
 	"log/slog"
-	"slices"
+	"net"
+	"net/netip"
 	"sync"
 	"sync/atomic"
 	"time"
 
-	"github.com/hmeter/hmeter/attribution"
 	"github.com/hmeter/hmeter/internal/base/paths"
+	"github.com/hmeter/hmeter/internal/capture/backends"
+	"github.com/hmeter/hmeter/internal/data/budget"
 	"github.com/hmeter/hmeter/internal/data/config"
 	"github.com/hmeter/hmeter/internal/data/control"
-	"github.com/hmeter/hmeter/internal/data/edit"
+	"github.com/hmeter/hmeter/internal/engine/caller"
+	"github.com/hmeter/hmeter/internal/engine/diversion"
+	"github.com/hmeter/hmeter/internal/engine/explain"
+	"github.com/hmeter/hmeter/internal/engine/flow"
+	"github.com/hmeter/hmeter/internal/engine/gap"
+	"github.com/hmeter/hmeter/internal/engine/limit"
+	"github.com/hmeter/hmeter/internal/engine/playback"
+	"github.com/hmeter/hmeter/internal/engine/proxy"
+	"github.com/hmeter/hmeter/internal/engine/route"
+	"github.com/hmeter/hmeter/internal/sink/alert"
 	"github.com/hmeter/hmeter/internal/usage/meter"
-	"github.com/hmeter/hmeter/internal/usage/price"
-	"github.com/hmeter/hmeter/internal/usage/provider"
-	"github.com/hmeter/hmeter/internal/wire"
 	"github.com/hmeter/hmeter/store"
 	"github.com/hmeter/hmeter/tlsmitm"
-	"github.com/hmeter/hmeter/tlsmitm/trust"
 )
 
-// A daemon is one run of capture, from `up` to the end of its last stream.
-type daemon struct {
+// A trustStore is where programs find the CA, as a [trust.Store] is.
+type trustStore interface {
+	route.Predictor
+	Roots() *x509.CertPool
+	Install(context.Context, []*x509.Certificate) error
+	Refresh(context.Context) error
+}
+
+// A machine is all that the daemon touches outside its data folder.
+type machine struct {
+	backends     []backends.Kind
+	trust        trustStore
+	resolve      diversion.Resolver
+	dialSelfTest func(context.Context, netip.AddrPort) (*net.TCPConn, error)
+}
+
+// settings are what a daemon is started with.
+type settings struct {
 	paths  paths.Paths
 	opts   control.Options
 	config *config.Config
@@ -35,173 +57,149 @@ type daemon struct {
 	owner  int
 	since  time.Time
 	log    *slog.Logger
+	machine
+	unlock func() // lets the next daemon start
+}
+
+// A daemon is one run of capture, from `up` to the end of its last stream. It holds
+// the parts that the life cycle and the control socket need. None of them knows of it.
+type daemon struct {
+	settings
 
 	// live ends when diversion does. ctx ends later, when the last stream has
 	// ended or been cut.
-	live, ctx   context.Context
-	unlive, end context.CancelFunc
-	background  sync.WaitGroup // goroutines that end with live or ctx
+	live, ctx       context.Context
+	endLive, endAll context.CancelFunc
+	background      sync.WaitGroup // goroutines that end with live or ctx
+	closers         []func()       // run in reverse at exit
+	released        sync.Once
 
-	hosts      *provider.Hosts
-	ca         *tlsmitm.CA
-	trust      *trust.Store
-	terminator *tlsmitm.Terminator
-	projects   *attribution.Projects
-	prices     *price.Table
-	meter      *meter.Meter
-	store      *store.Writer
-	edits      *edit.Env
-	server     *control.Server
-	lock       *lock
-	socket     *socket
+	ca        *tlsmitm.CA
+	store     *store.Writer
+	callers   *caller.Registry
+	limits    *limit.Limits
+	warner    *limit.Warner
+	gaps      *gap.Log
+	taps      *flow.Taps
+	flows     *flow.Server
+	diversion *diversion.Diversion
+	explainer *explain.Explainer
+	server    *control.Server
+	socket    *control.Socket // nil until it listens
 
-	diversion   diversion
-	targets     targets
-	flows       flows
-	feeds       set[*feed]
-	attachments attachments
-	places      places
-	requests    atomic.Int64
-	memory      memory
-	selfTests   selfTests
-	pendingGaps pending
-
-	limits    limits
-	replaying atomic.Bool // any run has ever replayed
-
-	hooks
-	routing  routing
-	taps     taps
-	stops    []func() // run in reverse at exit
-	released sync.Once
+	requests   atomic.Int64                             // model calls since the start
+	describers []func(context.Context, *control.Status) // add to the status, in this order
 }
 
-// hooks are how features take part. They are set while the features start, and
-// only read from then on.
-type hooks struct {
-	// onRecord sees each finished record. It must neither block nor change it.
-	onRecord []func(*store.Record)
-	// onStatus adds to the status.
-	onStatus []func(context.Context, *control.Status)
-	// onAttach learns of an attachment once it is in force, and adds to the answer.
-	onAttach []func(context.Context, *attribution.Process, control.AttachRequest, *control.Attached)
-	// onDetach learns which processes are no longer attached.
-	onDetach []func([]attribution.ID)
-	// tee is given each call as it begins; see meter.Options.
-	tee func(store.Record, *wire.Request) wire.Exchange
-	// onLive runs once the self-test has passed and the CA is installed.
-	onLive []func()
-	// onFlush hands the feeds all that has happened so far.
-	onFlush []func(context.Context)
-	// onDrain may wait, after `down`, for streams that are not relayed. It must
-	// return when its context ends.
-	onDrain []func(context.Context)
-}
-
-// A feature is a part of the daemon with a file of its own. It starts when the
-// store is open, before anything is diverted. stop, which may be nil, is called
-// after the last record and before the store closes.
-type feature func(*daemon) (stop func(), err error)
-
-var features []feature
-
-func addFeature(f feature) { features = append(features, f) }
-
-// open makes every stage ready. Nothing is diverted yet.
-func (d *daemon) open() (err error) {
-	d.hosts = d.config.MeteredHosts()
-	if d.ca, err = tlsmitm.LoadCA(d.paths.Keys(), d.hosts.Constraints(), time.Now); err != nil {
-		return err
+// assemble makes every part and joins them, from the store back to the backend.
+// Nothing is diverted yet. The caller must close the daemon, also after an error.
+func assemble(s settings) (d *daemon, err error) {
+	d = &daemon{settings: s}
+	d.ctx, d.endAll = context.WithCancel(context.Background())
+	d.live, d.endLive = context.WithCancel(d.ctx)
+	cfg, log, state := s.config, s.log, s.paths.State()
+	hosts := cfg.MeteredHosts()
+	if d.ca, err = tlsmitm.LoadCA(s.paths.Keys(), hosts.Constraints(), time.Now); err != nil {
+		return d, err
 	}
-	d.trust = trust.NewStore(d.paths.Certs(), d.paths.State())
-	d.terminator = tlsmitm.NewTerminator(d.ca, d.trust.Roots)
-	d.projects = d.config.ProjectFinder(d.paths)
-	d.places = newPlaces()
-	if d.prices, err = price.Load(d.paths, d.config.Prices); err != nil {
-		d.log.Warn("the saved prices were left out", "error", err)
-	}
-	if d.store, err = store.OpenWriter(d.paths.DB()); err != nil {
-		return err
-	}
-	d.atExit(func() {
-		if err := d.store.Close(); err != nil {
-			d.log.Error("close the store", "error", err)
-		}
-	})
-	d.server = control.NewServer(func() int { return d.owner })
-	d.edits = &edit.Env{Paths: d.paths, Store: d.store}
-	edit.Serve(d.server, d.edits)
-	d.serveRoutes()
-	for _, start := range features {
-		stop, err := start(d)
-		if err != nil {
-			return err
-		}
-		if stop != nil {
-			d.atExit(stop)
-		}
-	}
-	d.meter = d.newMeter(d.emit, d.tee)
-	return nil
-}
 
-func (d *daemon) newMeter(emit func(store.Record), tee func(store.Record, *wire.Request) wire.Exchange) *meter.Meter {
-	return meter.New(meter.Options{
-		Hosts: d.hosts, Emit: emit, Tee: tee,
-		Throttle: func() { d.store.Pace(d.ctx) },
-		Price: func(r *store.Record, u provider.Usage) {
-			cost := d.prices.Cost(r.Provider, r.Model, r.Time, &u)
-			r.Cost, r.CacheSaved = cost.Total, cost.CacheSaved
-		},
-	})
-}
-
-// emit takes a finished record.
-func (d *daemon) emit(r store.Record) {
-	if r.Usage != store.None {
-		d.requests.Add(1)
+	// Records go to the store, and to those who watch them.
+	if d.store, err = store.OpenWriter(s.paths.DB()); err != nil {
+		return d, err
 	}
-	d.store.Put(r)
-	for _, see := range d.onRecord {
-		see(&r)
-	}
-}
-
-// installCA comes after the self-test, so that a failed `up` changes no trust store.
-func (d *daemon) installCA() error {
-	err := d.trust.Install(d.ctx, d.ca.Roots())
-	if errors.Is(err, trust.ErrSystemStore) {
-		d.log.Warn("install the CA", "error", err)
-		d.onStatus = append(d.onStatus, func(_ context.Context, s *control.Status) {
-			s.Notes = append(s.Notes, control.Note{Code: "trust-store", Text: err.Error(), Fix: "see `hmeter doctor`, or start programs with `hmeter run`"})
-		})
-		return nil
-	}
+	d.atExit(func() { logError(log, "close the store", d.store.Close()) })
+	hooks, err := startHooks(s)
 	if err != nil {
-		return fmt.Errorf("install the CA: %w", err)
+		return d, err
 	}
-	return nil
+	d.atExit(hooks.close)
+	recorder := newRecorder(s, hosts)
+	d.atExit(recorder.Close)
+	sinks := startSinks(d.live, s, d.store)
+	d.atExit(sinks.close)
+	d.callers = caller.NewRegistry(s.paths, cfg.ProjectFinder(s.paths), log)
+	d.limits = limit.New(d.store, d.callers, log)
+	d.warner = limit.NewWarner(d.limits, func(ctx context.Context, a budget.Alert) error { return alert.Send(ctx, cfg.Alerts, s.owner, a) })
+	d.atExit(d.warner.Close)
+	tallies := limit.NewTallies(d.callers)
+	emit := func(r store.Record) {
+		if r.Usage != store.None {
+			d.requests.Add(1)
+		}
+		d.store.Put(r)
+		hooks.send(&r)
+		d.limits.Count(&r)
+		tallies.Count(&r)
+		d.warner.Count(&r)
+	}
+	d.gaps = gap.NewLog(d.callers, func(g store.Gap, run string) {
+		tallies.CountGap(run)
+		d.store.PutGap(g)
+	})
+	d.atExit(d.gaps.Wait)
+
+	// Plaintext becomes priced records.
+	prices := loadPrices(s)
+	feeds := flow.NewFeeds(meter.New(meter.Options{
+		Hosts: hosts, Price: prices.set, Tee: recorder.tee, Emit: emit, Throttle: func() { d.store.Pace(d.ctx) },
+	}), d.store.Put, d.callers, d.gaps, log)
+	d.atExit(feeds.Close)
+	d.taps = flow.NewTaps(cfg.Tap.On(), hosts, feeds, state, log)
+	d.atExit(func() { logError(log, "close the tap", d.taps.Close()) })
+
+	// A connection is routed, and then terminated, tapped or passed.
+	terminator := tlsmitm.NewTerminator(d.ca, s.trust.Roots)
+	router := route.New(route.Config{Routes: cfg, CA: d.ca, Terminator: terminator, Trust: s.trust, StateDir: state, Log: log})
+	d.atExit(router.Flush)
+	replays := playback.New(s.paths, &cfg.Record, d.callers)
+	ports, plainPorts := ownPorts(cfg)
+	addresses := diversion.NewAddresses(hosts, ports, s.resolve)
+	d.flows = flow.NewServer(flow.Config{
+		Hosts: hosts, PlainPorts: plainPorts, Addresses: addresses, AttachedOnly: s.opts.AttachedOnly,
+		Callers: d.callers, Router: router, Terminator: terminator, Taps: d.taps, Feeds: feeds, Gaps: d.gaps,
+		Interceptors: proxy.Chain{replays, d.limits}, Limits: d.limits, Emit: emit, Log: log,
+	})
+
+	// Connections come from a backend.
+	d.diversion = diversion.New(diversion.Config{
+		Kinds: s.backends, Options: s.opts, Hosts: hosts, Addresses: addresses, StateDir: state, Log: log,
+		CA: d.ca, DialSelfTest: s.dialSelfTest,
+		Serve: d.flows.Serve, Missed: d.flows.Missed, HasRoom: d.flows.HasRoom,
+		SetTracker: d.callers.SetTracker, Capturing: d.store.SetCapturing,
+	})
+	d.atExit(d.diversion.Close)
+	d.atExit(d.flows.Cut)
+
+	// Commands reach all this by the control socket.
+	d.explainer = explain.New(explain.Config{
+		AttachedOnly: s.opts.AttachedOnly, Addresses: addresses,
+		Callers: d.callers, Router: router, Flows: d.flows, Taps: d.taps, Gaps: d.gaps, Log: log,
+	})
+	d.atExit(d.explainer.Wait)
+	d.describers = append(d.describers,
+		d.diversion.Describe, d.describeLoad, prices.describe, hooks.describe, d.explainer.Describe, recorder.describe, sinks.describe, d.warner.Describe)
+	d.server = control.NewServer(func() int { return s.owner })
+	d.serveCapture()
+	d.serveRuns(tallies, replays)
+	d.serveEdits(prices)
+	return d, nil
 }
 
-func (d *daemon) atExit(stop func()) { d.stops = append(d.stops, stop) }
+func (d *daemon) atExit(f func()) { d.closers = append(d.closers, f) }
 
-// close undoes all that has been set up, however far that got.
-func (d *daemon) close() {
-	d.release()
-	d.end()
-	d.flows.cut()
-	d.closeBackends()
-	d.background.Wait()
-	for _, f := range d.feeds.all() {
-		f.close(errStopped)
+// ownPorts returns the ports of the config's own hosts, and of those among them that have no TLS.
+func ownPorts(cfg *config.Config) (all, plain []uint16) {
+	for _, h := range cfg.Hosts {
+		all = append(all, uint16(h.Port))
+		if h.Plain {
+			plain = append(plain, uint16(h.Port))
+		}
 	}
-	d.pendingGaps.Wait()
-	if d.meter != nil {
-		d.meter.Wait()
-	}
-	for _, stop := range slices.Backward(d.stops) {
-		stop()
-	}
+	return all, plain
 }
 
-var errStopped = errors.New("hmeter was stopped")
+func logError(log *slog.Logger, doing string, err error) {
+	if err != nil {
+		log.Error(doing, "error", err)
+	}
+}

@@ -1,20 +1,50 @@
 package daemon
 
-import "github.com/hmeter/hmeter/internal/data/ledger"
+import (
+	"context"
+	"log/slog"
+	"time"
 
-func init() { addFeature(followPrices) }
+	"github.com/hmeter/hmeter/internal/base/paths"
+	"github.com/hmeter/hmeter/internal/data/control"
+	"github.com/hmeter/hmeter/internal/data/ledger"
+	"github.com/hmeter/hmeter/internal/usage/price"
+	"github.com/hmeter/hmeter/internal/usage/provider"
+	"github.com/hmeter/hmeter/store"
+)
 
-// followPrices has new calls priced as `prices update` and `reprice` last saw.
-func followPrices(d *daemon) (func(), error) {
-	reload := func() {
-		prices, err := ledger.Prices(d.paths)
-		if err != nil {
-			d.log.Warn("the prices were not read again", "error", err)
-			return
-		}
-		d.prices.Replace(prices)
+// prices are the rates of new calls.
+type prices struct {
+	table *price.Table
+	paths paths.Paths
+	log   *slog.Logger
+}
+
+func loadPrices(s settings) prices {
+	table, err := price.Load(s.paths, s.config.Prices)
+	if err != nil {
+		s.log.Warn("the saved prices were left out", "error", err)
 	}
-	ledger.SavePrices.After(d.edits, reload)
-	ledger.Reprice.After(d.edits, reload)
-	return nil, nil
+	return prices{table, s.paths, s.log}
+}
+
+func (p prices) set(r *store.Record, u provider.Usage) {
+	cost := p.table.Cost(r.Provider, r.Model, r.Time, &u)
+	r.Cost, r.CacheSaved = cost.Total, cost.CacheSaved
+}
+
+// reload has new calls priced as `prices update` and `reprice` last saw.
+func (p prices) reload() {
+	table, err := ledger.Prices(p.paths)
+	if err != nil {
+		p.log.Warn("the prices were not read again", "error", err)
+		return
+	}
+	p.table.Replace(table)
+}
+
+func (p prices) describe(_ context.Context, s *control.Status) {
+	if note := p.table.Note(time.Now()); note != "" {
+		s.Notes = append(s.Notes, control.Note{Code: "prices", Text: note})
+	}
 }

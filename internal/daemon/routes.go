@@ -3,17 +3,24 @@ package daemon
 import (
 	"context"
 	"os"
-	"os/user"
 	"runtime"
 	"runtime/metrics"
 	"strconv"
-	"time"
 
+	"github.com/hmeter/hmeter/internal/data/budget"
 	"github.com/hmeter/hmeter/internal/data/control"
+	"github.com/hmeter/hmeter/internal/data/edit"
+	"github.com/hmeter/hmeter/internal/data/ledger"
+	"github.com/hmeter/hmeter/internal/data/trace"
+	"github.com/hmeter/hmeter/internal/engine/caller"
+	"github.com/hmeter/hmeter/internal/engine/limit"
+	"github.com/hmeter/hmeter/internal/engine/playback"
+	"github.com/hmeter/hmeter/internal/money"
 	"github.com/hmeter/hmeter/internal/version"
 )
 
-func (d *daemon) serveRoutes() {
+// serveCapture answers status, down, attach, detach and flush.
+func (d *daemon) serveCapture() {
 	control.GetStatus.Handle(d.server, func(ctx context.Context, _ control.Peer, _ control.None) (control.Status, error) {
 		return d.status(ctx), nil
 	})
@@ -25,39 +32,88 @@ func (d *daemon) serveRoutes() {
 		}
 		return control.None{}, nil
 	})
-	control.Attach.Handle(d.server, d.attach)
-	control.Detach.Handle(d.server, d.detach)
+	control.Attach.Handle(d.server, func(ctx context.Context, peer control.Peer, req control.AttachRequest) (control.Attached, error) {
+		p, answer, err := d.callers.Attach(peer, req)
+		if err == nil {
+			answer.Lines = d.explainer.Attach(ctx, p, req)
+		}
+		return answer, err
+	})
+	control.Detach.Handle(d.server, func(_ context.Context, peer control.Peer, pid int) (control.None, error) {
+		defer d.taps.LeaveDetached()
+		return control.None{}, d.callers.Detach(peer, pid)
+	})
 	control.Flush.Handle(d.server, func(ctx context.Context, _ control.Peer, req control.FlushRequest) (control.None, error) {
 		if req.Run != "" {
-			d.awaitExited()
+			d.flows.AwaitExited()
 		}
 		return control.None{}, d.flush(ctx)
 	})
 }
 
-// serveControl answers until the daemon exits.
-func (d *daemon) serveControl() {
-	served := make(chan struct{})
-	go func() {
-		defer close(served)
-		_ = d.server.Serve(d.socket) // it ends with Shutdown
-	}()
-	d.atExit(func() {
-		d.server.Shutdown()
-		<-served
+// serveRuns answers what a `hmeter run` asks about itself.
+func (d *daemon) serveRuns(tallies *limit.Tallies, replays *playback.Replays) {
+	handleRun(d, control.Cap, func(ctx context.Context, run *caller.Attachment, limit money.USD) (control.None, error) {
+		d.limits.Cap(ctx, run, limit)
+		return control.None{}, nil
 	})
+	handleRun(d, control.Tally, func(_ context.Context, run *caller.Attachment, _ control.None) (control.RunTally, error) {
+		tally := tallies.Of(run.RunID)
+		tally.CapReached = d.limits.CapReached(run)
+		return tally, nil
+	})
+	handleRun(d, control.Replay, func(ctx context.Context, run *caller.Attachment, req control.ReplayRequest) (control.None, error) {
+		return control.None{}, replays.Start(ctx, run, req)
+	})
+	handleRun(d, control.ReplayTally, func(_ context.Context, run *caller.Attachment, _ control.None) (control.Replayed, error) {
+		return replays.Finish(run), nil
+	})
+}
+
+// handleRun answers a route only for a process that has attached itself.
+func handleRun[Req, Resp any](d *daemon, route control.Route[Req, Resp], do func(context.Context, *caller.Attachment, Req) (Resp, error)) {
+	route.Handle(d.server, func(ctx context.Context, peer control.Peer, req Req) (resp Resp, err error) {
+		run, err := d.callers.RootedAt(peer.PID)
+		if err != nil {
+			return resp, err
+		}
+		return do(ctx, run, req)
+	})
+}
+
+// serveEdits lists every change of data that root makes on the owner's word.
+func (d *daemon) serveEdits(prices prices) {
+	env := &edit.Env{Paths: d.paths, Store: d.store}
+	repriced := func() {
+		prices.reload()
+		d.edited()
+	}
+	budget.Set.Serve(d.server, env, d.edited)
+	budget.Remove.Serve(d.server, env, d.edited)
+	ledger.Retag.Serve(d.server, env, d.edited)
+	ledger.Prune.Serve(d.server, env, d.edited)
+	ledger.Reprice.Serve(d.server, env, repriced)
+	ledger.SavePrices.Serve(d.server, env, repriced)
+	trace.Insert.Serve(d.server, env, d.edited)
+}
+
+// edited follows each change of stored data.
+func (d *daemon) edited() {
+	d.limits.Reload()
+	d.warner.Wake()
 }
 
 func (d *daemon) down(ctx context.Context, peer control.Peer, req control.DownRequest) (control.DownResult, error) {
 	d.log.Info("told to go down", "uid", peer.UID, "now", req.Now)
 	if d.live.Err() == nil { // else this is an earlier daemon, and a later one may be up
-		stayDown(d.paths)
+		control.StayDown(d.paths)
 	}
 	d.release()
-	open := d.closeIdle()
+	open := d.flows.CloseIdle()
 	if req.Now {
-		d.end()
-		d.flows.cut()
+		d.endAll()
+		d.flows.Cut()
+		logError(d.log, "close the tap", d.taps.Close())
 	}
 	// A report that follows must hold every call that has ended.
 	if err := d.flush(ctx); err != nil {
@@ -66,40 +122,12 @@ func (d *daemon) down(ctx context.Context, peer control.Peer, req control.DownRe
 	return control.DownResult{Open: open}, nil
 }
 
-// awaitExited gives the connections of processes that have exited a moment to end.
-func (d *daemon) awaitExited() {
-	deadline := time.Now().Add(time.Second)
-	for _, f := range d.feeds.all() {
-		for p := f.who.process; p != nil && !p.Alive() && !f.closed() && time.Now().Before(deadline); {
-			time.Sleep(2 * time.Millisecond)
-		}
-	}
-}
-
-// flush stores the calls that have ended.
+// flush stores the calls that have ended, and the gaps so far.
 func (d *daemon) flush(ctx context.Context) error {
-	d.catchUp(ctx)
-	d.pendingGaps.Wait()
+	d.explainer.Wait()
+	d.flows.CatchUp(ctx)
+	d.gaps.Wait()
 	return d.store.Flush(ctx)
-}
-
-// catchUp returns when the calls that have ended have their records.
-func (d *daemon) catchUp(ctx context.Context) {
-	for _, catchUp := range d.onFlush {
-		catchUp(ctx)
-	}
-	for _, f := range d.feeds.all() {
-		f.parse()
-	}
-	estimated := make(chan struct{})
-	go func() {
-		defer close(estimated)
-		d.meter.Wait()
-	}()
-	select {
-	case <-estimated:
-	case <-ctx.Done():
-	}
 }
 
 func (d *daemon) status(ctx context.Context) control.Status {
@@ -107,12 +135,21 @@ func (d *daemon) status(ctx context.Context) control.Status {
 	metrics.Read(heap)
 	s := control.Status{
 		Verdict: control.Healthy, PID: os.Getpid(), Version: version.String(), Since: d.since.UTC(),
-		Owner: userName(d.owner), Options: d.opts, ConfigFile: d.paths.Config, Config: d.digest,
-		Connections: d.flows.count(), Requests: d.requests.Load(), Attached: d.attachments.list(), Store: d.store.Health(),
+		Owner: caller.UserName(d.owner), Options: d.opts, ConfigFile: d.paths.Config, Config: d.digest,
+		Connections: d.flows.Count(), Requests: d.requests.Load(), Store: d.store.Health(),
 		Runtime: control.Runtime{Goroutines: runtime.NumGoroutine(), HeapBytes: heap[0].Value.Uint64()},
 	}
-	d.diversion.describe(&s)
-	if !d.hasRoom() {
+	for _, a := range d.callers.Living() {
+		s.Attached = append(s.Attached, a.Attachment)
+	}
+	for _, describe := range d.describers {
+		describe(ctx, &s)
+	}
+	return s
+}
+
+func (d *daemon) describeLoad(_ context.Context, s *control.Status) {
+	if !d.flows.HasRoom() {
 		s.Raise(control.Inconsistent, control.Note{
 			Code: "overloaded", Text: "too many connections are open, so new ones go direct and are not metered",
 			Fix: "close the program that holds them, or raise the daemon's limit of open files",
@@ -123,19 +160,4 @@ func (d *daemon) status(ctx context.Context) control.Status {
 			Code: "storage", Text: strconv.Itoa(s.Store.Waiting) + " records wait in memory: " + s.Store.Problem,
 		})
 	}
-	if note := d.prices.Note(time.Now()); note != "" {
-		s.Notes = append(s.Notes, control.Note{Code: "prices", Text: note})
-	}
-	for _, add := range d.onStatus {
-		add(ctx, &s)
-	}
-	return s
-}
-
-// userName returns a user's login name, or else the number.
-func userName(uid int) string {
-	if u, err := user.LookupId(strconv.Itoa(uid)); err == nil {
-		return u.Username
-	}
-	return strconv.Itoa(uid)
 }

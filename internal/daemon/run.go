@@ -2,56 +2,107 @@ package daemon
 
 import (
 	"context"
-	"crypto/sha256"
-	"encoding/hex"
+	"encoding/json"
 	"errors"
+	"fmt"
 	"io"
 	"io/fs"
 	"log/slog"
+	"net"
 	"os"
 	"os/signal"
 	"runtime/debug"
+	"slices"
 	"syscall"
 	"time"
 
 	"github.com/hmeter/hmeter/internal/base/datadir"
 	"github.com/hmeter/hmeter/internal/base/logfile"
 	"github.com/hmeter/hmeter/internal/base/paths"
+	"github.com/hmeter/hmeter/internal/capture/backends"
 	"github.com/hmeter/hmeter/internal/data/config"
 	"github.com/hmeter/hmeter/internal/data/control"
+	"github.com/hmeter/hmeter/internal/engine/diversion"
+	"github.com/hmeter/hmeter/internal/engine/flow"
 	"github.com/hmeter/hmeter/internal/version"
+	"github.com/hmeter/hmeter/tlsmitm/trust"
 )
 
-// run is the daemon. It calls ready once capture is live and released when `down`
-// or a signal has ended it, and returns after the last stream. If it fails before
-// ready, it has left nothing set up. The log goes to its file, and to also.
-func run(p paths.Paths, opts control.Options, also io.Writer, ready func(control.Status), released func()) error {
+// Run runs the daemon in this process, until after its last stream. If another
+// hmeter process started it, it reports there, and else it logs to stderr and calls
+// ready once capture is live. If it fails before that, it has left nothing set up.
+func Run(p paths.Paths, opts control.Options, stderr io.Writer, ready func(control.Status)) error {
+	if err := dropPrivileges(); err != nil {
+		return err
+	}
+	if os.Getenv(control.ReadyVar) == "" {
+		return run(p, opts, stderr, ready, func() {})
+	}
+	os.Unsetenv(control.ReadyVar)
+	syscall.CloseOnExec(3)
+	parent := json.NewEncoder(os.NewFile(3, "reports"))
+	tell := func(r control.Readiness) { _ = parent.Encode(r) } // the parent may have exited
+	err := run(p, opts, io.Discard, func(s control.Status) { tell(control.Readiness{Status: s}) }, func() { tell(control.Readiness{}) })
+	if err != nil {
+		tell(control.Readiness{Error: err.Error(), Running: errors.Is(err, control.ErrRunning)})
+	}
+	return err
+}
+
+// run calls released when `down` or a signal has ended capture. The log goes to its
+// file, and to also.
+func run(p paths.Paths, opts control.Options, also io.Writer, ready func(control.Status), released func()) (err error) {
 	// The first signal is a `down`, and the second a `down --now`.
 	signals := make(chan os.Signal, 2)
 	signal.Notify(signals, syscall.SIGINT, syscall.SIGTERM, syscall.SIGHUP)
 	defer signal.Stop(signals)
 	syscall.Umask(0o022)
-	raiseFileLimit()
-	yieldToClients()
+	flow.RaiseFileLimit()
 
-	d := &daemon{paths: p, opts: opts, since: time.Now(), log: slog.New(slog.DiscardHandler)}
-	d.ctx, d.end = context.WithCancel(context.Background())
-	d.live, d.unlive = context.WithCancel(d.ctx)
-	_, errData := os.Lstat(p.Data)
-	if err := d.start(also); err != nil {
-		d.log.Error("cannot start", "error", err)
-		d.close()
-		if errors.Is(errData, fs.ErrNotExist) && d.lock != nil {
-			os.RemoveAll(p.Data)
-		}
+	s := settings{paths: p, opts: opts, since: time.Now(), machine: machine{
+		backends.All(), trust.NewStore(p.Certs(), p.State()), net.DefaultResolver.LookupNetIP, diversion.DialSelfTest,
+	}}
+	if s.config, err = config.Load(p.Config); err != nil {
 		return err
 	}
+	if s.digest, err = config.Digest(p.Config); err != nil {
+		return err
+	}
+	lock, err := control.TakeLock(p)
+	if err != nil {
+		return err
+	}
+	s.unlock = lock.Release
+	if _, errData := os.Lstat(p.Data); errors.Is(errData, fs.ErrNotExist) {
+		defer func() {
+			if err != nil {
+				os.RemoveAll(p.Data)
+			}
+		}()
+	}
+	if s.owner, err = datadir.Prepare(p); err != nil {
+		return err
+	}
+	// A full disk must not keep capture from starting.
+	if file, err := logfile.Open(p.Log()); err == nil {
+		defer file.Close()
+		also = io.MultiWriter(also, file)
+	}
+	s.log = slog.New(slog.NewTextHandler(also, nil))
+
+	d, err := assemble(s)
 	defer d.close()
+	if err == nil {
+		err = d.start()
+	}
+	if err != nil {
+		s.log.Error("cannot start", "error", err)
+		return err
+	}
 	ready(d.status(d.ctx))
 	debug.FreeOSMemory() // loading the kernel's types took more than running will
-
 	d.background.Go(func() {
-		for _, step := range []func(){d.release, d.end} {
+		for _, step := range []func(){d.release, d.endAll} {
 			select {
 			case <-signals:
 				step()
@@ -61,75 +112,79 @@ func run(p paths.Paths, opts control.Options, also io.Writer, ready func(control
 	})
 	<-d.live.Done()
 	released()
-	d.drain()
-	d.log.Info("stopped")
+	d.flows.Drain(d.ctx)
+	s.log.Info("stopped")
 	return nil
 }
 
-func (d *daemon) start(also io.Writer) (err error) {
-	if d.config, d.digest, err = loadConfig(d.paths); err != nil {
+// start makes capture live.
+func (d *daemon) start() (err error) {
+	if err := d.diversion.Start(); err != nil {
 		return err
 	}
-	if d.lock, err = takeLock(d.paths); err != nil {
+	if d.socket, err = control.Listen(d.paths); err != nil {
 		return err
 	}
-	if d.owner, err = datadir.Prepare(d.paths); err != nil {
-		return err
-	}
-	// A full disk must not keep capture from starting.
-	if file, err := logfile.Open(d.paths.Log()); err == nil {
-		d.atExit(func() { file.Close() })
-		also = io.MultiWriter(also, file)
-	}
-	d.log = slog.New(slog.NewTextHandler(also, nil))
-	if err := d.open(); err != nil {
-		return err
-	}
-	resolved := d.keepResolving()
-	if err := d.divert(); err != nil {
-		return err
-	}
-	if d.socket, err = listen(d.paths); err != nil {
-		return err
-	}
-	d.atExit(d.socket.remove)
 	if err := d.installCA(); err != nil {
 		return err
 	}
-	// A resolver that is down must not hold up the start.
-	select {
-	case <-resolved:
-	case <-time.After(time.Until(d.since.Add(900 * time.Millisecond))):
-	}
-	if err := d.setTargets(); err != nil {
+	if err := d.diversion.GoLive(d.since.Add(900 * time.Millisecond)); err != nil {
 		return err
 	}
 	d.store.SetCapturing(true)
 	_ = d.store.Flush(d.ctx) // for the prompt that follows `up`; a fault shows in the status
-	for _, then := range d.onLive {
-		then()
-	}
-	d.background.Go(d.supervise)
-	d.serveControl()
+	d.explainer.NoteOpenConnections()
+	d.background.Go(func() { d.flows.EnforceLimits(d.live) })
+	d.background.Go(func() { d.warner.Run(d.ctx) })
+	d.background.Go(d.expireRecords)
+	d.background.Go(d.keepHouse)
+	go d.server.Serve(d.socket) //nolint:errcheck // it ends with Shutdown
 	d.log.Info("capture is live", "version", version.String(), "pid", os.Getpid(), "owner", d.owner)
 	return nil
 }
 
-// loadConfig also returns a digest, by which `up` sees that the file has changed.
-func loadConfig(p paths.Paths) (*config.Config, string, error) {
-	c, err := config.Load(p.Config)
-	if err != nil {
-		return nil, "", err
+// installCA comes after the self-test, so that a failed `up` changes no trust store.
+func (d *daemon) installCA() error {
+	err := d.trust.Install(d.ctx, d.ca.Roots())
+	if errors.Is(err, trust.ErrSystemStore) {
+		d.log.Warn("install the CA", "error", err)
+		d.describers = append(d.describers, func(_ context.Context, s *control.Status) {
+			s.Notes = append(s.Notes, control.Note{Code: "trust-store", Text: err.Error(), Fix: "see `hmeter doctor`, or start programs with `hmeter run`"})
+		})
+		return nil
 	}
-	digest, err := configDigest(p)
-	return c, digest, err
+	if err != nil {
+		return fmt.Errorf("install the CA: %w", err)
+	}
+	return nil
 }
 
-func configDigest(p paths.Paths) (string, error) {
-	text, err := os.ReadFile(p.Config)
-	if errors.Is(err, fs.ErrNotExist) {
-		err = nil
+// release ends diversion and makes way for a new daemon. Open connections go on.
+func (d *daemon) release() {
+	d.released.Do(func() {
+		if d.diversion != nil { // else it could not be assembled
+			d.diversion.Release()
+			d.store.SetCapturing(false)
+			d.taps.Release()
+		}
+		if d.socket != nil {
+			d.socket.MoveAside()
+		}
+		d.unlock()
+		d.endLive()
+	})
+}
+
+// close undoes all that has been set up, however far that got.
+func (d *daemon) close() {
+	d.release()
+	d.endAll()
+	if d.socket != nil {
+		d.server.Shutdown()
+		d.socket.Remove()
 	}
-	sum := sha256.Sum256(text)
-	return hex.EncodeToString(sum[:4]), err
+	d.background.Wait()
+	for _, f := range slices.Backward(d.closers) {
+		f()
+	}
 }

@@ -2,6 +2,9 @@ package daemon
 
 import (
 	"context"
+	"log/slog"
+	"slices"
+	"sync"
 	"time"
 
 	"github.com/hmeter/hmeter/internal/data/control"
@@ -9,79 +12,83 @@ import (
 	"github.com/hmeter/hmeter/internal/sink/metrics"
 	"github.com/hmeter/hmeter/internal/sink/otlp"
 	"github.com/hmeter/hmeter/internal/sink/team"
+	"github.com/hmeter/hmeter/store"
 )
 
-func init() {
-	addFeature(startSync)
-	addFeature(startOTLP)
-	addFeature(startMetrics)
+// sinks send the stored records on: to PostgreSQL, OTLP and Prometheus.
+type sinks struct {
+	db       *store.Writer
+	log      *slog.Logger
+	running  sync.WaitGroup
+	statuses []func(context.Context) sink.Status
+	finish   []func()
+}
+
+// startSinks starts those that the config names. They run until ctx ends.
+func startSinks(ctx context.Context, s settings, db *store.Writer) *sinks {
+	ss, cfg := &sinks{db: db, log: s.log}, s.config
+	policy := sink.NewPolicy(cfg.Share)
+	if cfg.Sync != nil {
+		if to, err := team.New(cfg.Sync.To, cfg.Sync.PasswordFile); err != nil {
+			ss.failed("postgres", err)
+		} else {
+			ss.follow(ctx, "postgres", to.String(), team.NewSyncer(to, s.paths, policy), to.Close)
+		}
+	}
+	if cfg.OTLP != nil && !otlp.Disabled() {
+		if sender, err := otlp.New(ctx, *cfg.OTLP, db, policy); err != nil {
+			ss.failed("otlp", err)
+		} else {
+			ss.follow(ctx, "otlp", sender.Target(), sender, sender.Close)
+		}
+	}
+	if cfg.Prometheus != nil {
+		if h, err := metrics.New(ctx, db.Reader, policy, s.log, time.Now()); err != nil {
+			ss.failed("prometheus", err)
+		} else {
+			ss.running.Go(func() { h.Serve(ctx, cfg.Prometheus.Listen) })
+			ss.statuses = append(ss.statuses, h.Status)
+		}
+	}
+	return ss
 }
 
 // lastSend bounds the attempt to deliver the last records at exit.
 const lastSend = 3 * time.Second
 
-func startSync(d *daemon) (func(), error) {
-	if d.config.Sync == nil {
-		return nil, nil
-	}
-	db, err := team.New(d.config.Sync.To, d.config.Sync.PasswordFile)
-	if err != nil {
-		return d.sinkFailed("postgres", err)
-	}
-	return d.follow("postgres", db.String(), team.NewSyncer(db, d.paths, sink.NewPolicy(d.config.Share)), db.Close), nil
-}
-
-func startOTLP(d *daemon) (func(), error) {
-	if d.config.OTLP == nil || otlp.Disabled() {
-		return nil, nil
-	}
-	s, err := otlp.New(d.ctx, *d.config.OTLP, d.store, sink.NewPolicy(d.config.Share))
-	if err != nil {
-		return d.sinkFailed("otlp", err)
-	}
-	return d.follow("otlp", s.Target(), s, s.Close), nil
-}
-
-func startMetrics(d *daemon) (func(), error) {
-	if d.config.Prometheus == nil {
-		return nil, nil
-	}
-	h, err := metrics.New(d.ctx, d.store.Reader, sink.NewPolicy(d.config.Share), d.log, time.Now())
-	if err != nil {
-		return d.sinkFailed("prometheus", err)
-	}
-	d.background.Go(func() { h.Serve(d.live, d.config.Prometheus.Listen) })
-	d.showSink(h.Status)
-	return nil, nil
-}
-
-// follow keeps a sink up to date, and returns what ends that.
-func (d *daemon) follow(name, target string, s sink.Sender, closeSender func()) (stop func()) {
-	f := sink.NewFollower(name, target, d.store, s, d.log)
-	d.background.Go(func() { f.Run(d.live) })
-	d.showSink(f.Status)
-	return func() {
+// follow keeps a sink up to date.
+func (ss *sinks) follow(ctx context.Context, name, target string, sender sink.Sender, closeSender func()) {
+	f := sink.NewFollower(name, target, ss.db, sender, ss.log)
+	ss.running.Go(func() { f.Run(ctx) })
+	ss.statuses = append(ss.statuses, f.Status)
+	ss.finish = append(ss.finish, func() {
 		ctx, cancel := context.WithTimeout(context.Background(), lastSend)
 		defer cancel()
-		if d.store.Flush(ctx) == nil {
+		if ss.db.Flush(ctx) == nil {
 			f.Finish(ctx)
 		}
 		closeSender()
+	})
+}
+
+// failed shows a sink that cannot start. It is no reason to stop metering, as the
+// records wait in the store.
+func (ss *sinks) failed(name string, err error) {
+	ss.log.Warn("a sink cannot start", "sink", name, "error", err)
+	ss.statuses = append(ss.statuses, func(ctx context.Context) sink.Status {
+		return sink.Status{Name: name, LastError: err.Error()}.WithBacklog(ctx, ss.db.Reader, 0)
+	})
+}
+
+func (ss *sinks) describe(ctx context.Context, s *control.Status) {
+	for _, status := range ss.statuses {
+		s.Sinks = append(s.Sinks, control.Sink(status(ctx)))
 	}
 }
 
-// sinkFailed shows a sink that cannot start. It is no reason to stop metering,
-// as the records wait in the store.
-func (d *daemon) sinkFailed(name string, err error) (func(), error) {
-	d.log.Warn("a sink cannot start", "sink", name, "error", err)
-	d.showSink(func(ctx context.Context) sink.Status {
-		return sink.Status{Name: name, LastError: err.Error()}.WithBacklog(ctx, d.store.Reader, 0)
-	})
-	return nil, nil
-}
-
-func (d *daemon) showSink(status func(context.Context) sink.Status) {
-	d.onStatus = append(d.onStatus, func(ctx context.Context, s *control.Status) {
-		s.Sinks = append(s.Sinks, control.Sink(status(ctx)))
-	})
+func (ss *sinks) close() {
+	ss.running.Wait()
+	for _, finish := range slices.Backward(ss.finish) {
+		finish()
+	}
 }

@@ -18,7 +18,6 @@ import (
 	"github.com/hmeter/hmeter/internal/base/tty"
 	"github.com/hmeter/hmeter/internal/cli/report"
 	"github.com/hmeter/hmeter/internal/cli/trustenv"
-	"github.com/hmeter/hmeter/internal/daemon"
 	"github.com/hmeter/hmeter/internal/data/control"
 	"github.com/hmeter/hmeter/internal/money"
 	"github.com/hmeter/hmeter/store"
@@ -84,7 +83,7 @@ func Metered(ctx context.Context, p paths.Paths, req control.AttachRequest, term
 		say("%s", note)
 	}
 	// The variables outlast a restart of the daemon.
-	cmd.Env = append(env, daemon.RunVar+"="+req.Run)
+	cmd.Env = append(env, control.RunVar+"="+req.Run)
 	if req.Project != "" {
 		cmd.Env = append(cmd.Env, "HMETER_PROJECT="+req.Project)
 	}

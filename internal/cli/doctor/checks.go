@@ -18,9 +18,9 @@ import (
 	"github.com/hmeter/hmeter/internal/base/paths"
 	"github.com/hmeter/hmeter/internal/base/safetext"
 	"github.com/hmeter/hmeter/internal/base/tty"
+	"github.com/hmeter/hmeter/internal/cli/daemonctl"
 	"github.com/hmeter/hmeter/internal/cli/service"
 	"github.com/hmeter/hmeter/internal/cli/trustenv"
-	"github.com/hmeter/hmeter/internal/daemon"
 	"github.com/hmeter/hmeter/internal/data/config"
 	"github.com/hmeter/hmeter/internal/data/control"
 	"github.com/hmeter/hmeter/internal/usage/price"
@@ -56,7 +56,7 @@ func checkDaemon(s control.Status) (checks []Check) {
 	}
 	if s.Backend != "" {
 		checks = []Check{
-			{"backend", OK, fmt.Sprintf("%s, %s; pid %d", s.Backend, daemon.Scope(s.Options), s.PID), ""},
+			{"backend", OK, fmt.Sprintf("%s, %s; pid %d", s.Backend, daemonctl.Scope(s.Options), s.PID), ""},
 			{"self-test", OK, "passed " + tty.Duration(time.Since(s.SelfTest).Round(time.Second)) + " ago", ""},
 		}
 	}

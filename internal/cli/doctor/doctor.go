@@ -12,7 +12,7 @@ import (
 	"github.com/hmeter/hmeter/internal/base/paths"
 	"github.com/hmeter/hmeter/internal/base/safetext"
 	"github.com/hmeter/hmeter/internal/base/tty"
-	"github.com/hmeter/hmeter/internal/daemon"
+	"github.com/hmeter/hmeter/internal/cli/daemonctl"
 	"github.com/hmeter/hmeter/internal/data/control"
 )
 
@@ -49,7 +49,7 @@ var unseen = []string{
 
 // Examine runs every check.
 func Examine(ctx context.Context, p paths.Paths) (*Report, error) {
-	status, err := daemon.Status(ctx, p)
+	status, err := daemonctl.Status(ctx, p)
 	if err != nil {
 		return nil, err
 	}

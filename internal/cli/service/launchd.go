@@ -10,7 +10,7 @@ import (
 	"time"
 
 	"github.com/hmeter/hmeter/internal/base/paths"
-	"github.com/hmeter/hmeter/internal/daemon"
+	"github.com/hmeter/hmeter/internal/cli/daemonctl"
 	"github.com/hmeter/hmeter/tlsmitm/trust"
 )
 
@@ -57,7 +57,7 @@ func (launchd) word(text string) string {
 
 // prepare installs the CA. If the user cancels the dialog, status says so.
 func (launchd) prepare(ctx context.Context, p paths.Paths) error {
-	if err := daemon.InstallCA(ctx, p); !errors.Is(err, trust.ErrSystemStore) {
+	if err := daemonctl.InstallCA(ctx, p); !errors.Is(err, trust.ErrSystemStore) {
 		return err
 	}
 	return nil

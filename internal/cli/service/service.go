@@ -21,7 +21,7 @@ import (
 	"github.com/hmeter/hmeter/internal/base/datadir"
 	"github.com/hmeter/hmeter/internal/base/files"
 	"github.com/hmeter/hmeter/internal/base/paths"
-	"github.com/hmeter/hmeter/internal/daemon"
+	"github.com/hmeter/hmeter/internal/cli/daemonctl"
 	"github.com/hmeter/hmeter/internal/data/control"
 )
 
@@ -65,16 +65,16 @@ func (s Service) Installed(p paths.Paths) string {
 // that is running, whose options stand if keep is set. If capture does not start,
 // the service is removed again.
 func (s Service) InstallAndStart(ctx context.Context, p paths.Paths, opts control.Options, keep bool, stderr io.Writer) (control.Status, error) {
-	if old, err := daemon.Status(ctx, p); keep && err == nil && old.Options.Backend != "" {
+	if old, err := daemonctl.Status(ctx, p); keep && err == nil && old.Options.Backend != "" {
 		opts = old.Options
 	}
 	if err := s.install(ctx, p, opts); err != nil {
 		return control.Status{}, err
 	}
 	var status control.Status
-	_, _, err := daemon.Down(ctx, p, false)
+	_, _, err := daemonctl.Down(ctx, p, false)
 	if err == nil {
-		status, _, err = daemon.Up(ctx, p, &opts, s.Launcher(stderr, false))
+		status, _, err = daemonctl.Up(ctx, p, &opts, s.Launcher(stderr, false))
 	}
 	if err != nil {
 		_, errUndo := s.Uninstall(ctx, p)
@@ -121,7 +121,7 @@ func (s Service) Uninstall(ctx context.Context, p paths.Paths) (bool, error) {
 
 // Launcher starts the daemon through the service if there is one, and else by
 // itself. With keep, the service's own options stand. Notes go to stderr.
-func (s Service) Launcher(stderr io.Writer, keep bool) daemon.Launcher {
+func (s Service) Launcher(stderr io.Writer, keep bool) daemonctl.Launcher {
 	return func(ctx context.Context, p paths.Paths, opts control.Options) (control.Status, error) {
 		if s.Installed(p) != "" {
 			var saved control.Options
@@ -138,7 +138,7 @@ func (s Service) Launcher(stderr io.Writer, keep bool) daemon.Launcher {
 			}
 			fmt.Fprintf(stderr, "hmeter: starting without the service, since %v\n", err)
 		}
-		child, err := daemon.Spawn(p, opts)
+		child, err := daemonctl.Spawn(p, opts)
 		if err != nil {
 			return control.Status{}, err
 		}

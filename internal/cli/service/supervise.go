@@ -12,7 +12,7 @@ import (
 
 	"github.com/hmeter/hmeter/internal/base/files"
 	"github.com/hmeter/hmeter/internal/base/paths"
-	"github.com/hmeter/hmeter/internal/daemon"
+	"github.com/hmeter/hmeter/internal/cli/daemonctl"
 	"github.com/hmeter/hmeter/internal/data/control"
 )
 
@@ -54,10 +54,10 @@ func Supervise(ctx context.Context, p paths.Paths) error {
 	if err := load(optionsFile(p), &opts); err != nil {
 		return fmt.Errorf("%w; run `sudo hmeter service install` again", err)
 	}
-	child, err := daemon.Spawn(p, opts)
+	child, err := daemonctl.Spawn(p, opts)
 	if err != nil {
 		err = errors.Join(err, save(resultFile(p), result{Error: err.Error()}))
-		if errors.Is(err, daemon.ErrRunning) {
+		if errors.Is(err, control.ErrRunning) {
 			return nil
 		}
 		return err

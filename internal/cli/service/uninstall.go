@@ -15,8 +15,8 @@ import (
 	"github.com/hmeter/hmeter/internal/base/datadir"
 	"github.com/hmeter/hmeter/internal/base/files"
 	"github.com/hmeter/hmeter/internal/base/paths"
+	"github.com/hmeter/hmeter/internal/cli/daemonctl"
 	"github.com/hmeter/hmeter/internal/cli/trustenv"
-	"github.com/hmeter/hmeter/internal/daemon"
 	"github.com/hmeter/hmeter/tlsmitm/trust"
 )
 
@@ -26,8 +26,8 @@ func Remove(ctx context.Context, p paths.Paths, purge bool, say func(format stri
 	if err := datadir.Check(p); err != nil {
 		return err
 	}
-	before, _ := daemon.Status(ctx, p) // Down gives the same error
-	if _, was, err := daemon.Down(ctx, p, purge); err != nil {
+	before, _ := daemonctl.Status(ctx, p) // Down gives the same error
+	if _, was, err := daemonctl.Down(ctx, p, purge); err != nil {
 		return err
 	} else if was {
 		say("Stopped capture.")

@@ -11,7 +11,7 @@ import (
 // None is the request or answer of a route that has none.
 type None struct{}
 
-// The routes of the daemon itself. Features define their own.
+// The routes. Those that change stored data are in package edit.
 const (
 	GetStatus Route[None, Status]            = "status"
 	Down      Route[DownRequest, DownResult] = "down"
@@ -27,7 +27,31 @@ const (
 	Cap         Route[money.USD, None]     = "cap"
 	Replay      Route[ReplayRequest, None] = "replay"
 	ReplayTally Route[None, Replayed]      = "replay-tally"
+	Tally       Route[None, RunTally]      = "tally" // once its command has exited
 )
+
+// RunVar holds the id of a `hmeter run` in the environment of its processes.
+const RunVar = "HMETER_RUN"
+
+// A RunTally is what the daemon knows of a run beyond the cost of its calls.
+type RunTally struct {
+	Gaps       int64 `json:"gaps"`        // connections that were not metered
+	Unknown    int64 `json:"unknown"`     // calls without a cost
+	Blocked    int64 `json:"blocked"`     // calls and connections that a cap or a budget stopped
+	CapReached bool  `json:"cap_reached"` // its own cap
+}
+
+// ReadyVar tells a daemon that another hmeter process started it. It then writes a
+// Readiness to descriptor 3: once when it is live or has failed, and once more when
+// it has been told to go down.
+const ReadyVar = "HMETER_SPAWNED"
+
+// Readiness is how the start of a daemon has gone.
+type Readiness struct {
+	Status  Status
+	Error   string
+	Running bool // another daemon won the lock
+}
 
 // ReplayRequest names the records to answer from, oldest first.
 type ReplayRequest struct {

@@ -37,10 +37,10 @@ func NewServer(owner func() int) *Server {
 }
 
 // Serve answers on a Unix socket until it or the server is closed.
-func (s *Server) Serve(l net.Listener) error { return s.http.Serve(gate{l, s.owner}) }
+func (s *Server) Serve(l net.Listener) error { return s.http.Serve(ownerOnly{l, s.owner}) }
 
-// A gate turns other users away at once, so that they cannot tie up the daemon.
-type gate struct {
+// An ownerOnly listener turns other users away at once, so that they cannot tie up the daemon.
+type ownerOnly struct {
 	net.Listener
 	owner func() int
 }
@@ -52,13 +52,13 @@ type admitted struct {
 	peer Peer
 }
 
-func (g gate) Accept() (net.Conn, error) {
+func (l ownerOnly) Accept() (net.Conn, error) {
 	for {
-		c, err := g.Listener.Accept()
+		c, err := l.Listener.Accept()
 		if err != nil {
 			return nil, err
 		}
-		if peer, err := peerOf(c); err == nil && (peer.UID == 0 || peer.UID == g.owner()) {
+		if peer, err := peerOf(c); err == nil && (peer.UID == 0 || peer.UID == l.owner()) {
 			return admitted{c, peer}, nil
 		}
 		_, _ = c.Write([]byte(refusal)) // an empty buffer takes it without waiting

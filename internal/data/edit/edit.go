@@ -12,8 +12,6 @@ import (
 	"fmt"
 	"io/fs"
 	"os"
-	"slices"
-	"sync"
 
 	"github.com/hmeter/hmeter/internal/base/datadir"
 	"github.com/hmeter/hmeter/internal/base/paths"
@@ -26,10 +24,6 @@ import (
 type Env struct {
 	Paths paths.Paths
 	Store *store.Writer
-
-	mu    sync.Mutex
-	after map[string][]func()
-	each  []func()
 }
 
 // Config reads the config file as it is now.
@@ -42,54 +36,23 @@ type Op[Req, Resp any] struct {
 	do    func(context.Context, *Env, Req) (Resp, error)
 }
 
-// handlers is filled while packages are initialised.
-var handlers []func(*control.Server, *Env)
-
-// Define makes an operation. Call it to initialise a package variable, so that
-// the daemon knows the operation too.
+// Define makes an operation. The daemon lists those that it serves.
 func Define[Req, Resp any](name string, do func(context.Context, *Env, Req) (Resp, error)) *Op[Req, Resp] {
-	op := &Op[Req, Resp]{control.Route[Req, Resp]("edit/" + name), do}
-	handlers = append(handlers, func(s *control.Server, env *Env) {
-		op.route.Handle(s, func(ctx context.Context, _ control.Peer, req Req) (Resp, error) { return op.Do(ctx, env, req) })
+	return &Op[Req, Resp]{control.Route[Req, Resp]("edit/" + name), do}
+}
+
+// Serve has the daemon's server answer the operation. after is called each time
+// that it has run, even in part.
+func (o *Op[Req, Resp]) Serve(s *control.Server, env *Env, after func()) {
+	o.route.Handle(s, func(ctx context.Context, _ control.Peer, req Req) (Resp, error) {
+		defer after()
+		return o.do(ctx, env, req)
 	})
-	return op
-}
-
-// Serve makes the daemon's server answer every operation.
-func Serve(s *control.Server, env *Env) {
-	for _, handle := range handlers {
-		handle(s, env)
-	}
-}
-
-// After has then called each time that the operation has run on env, even in
-// part. It is how a feature of the daemon learns that its data has changed.
-func (o *Op[Req, Resp]) After(env *Env, then func()) {
-	env.mu.Lock()
-	defer env.mu.Unlock()
-	if env.after == nil {
-		env.after = map[string][]func(){}
-	}
-	env.after[string(o.route)] = append(env.after[string(o.route)], then)
-}
-
-// AfterEach is like [Op.After], for every operation.
-func (e *Env) AfterEach(then func()) {
-	e.mu.Lock()
-	defer e.mu.Unlock()
-	e.each = append(e.each, then)
 }
 
 // Do runs the operation in this process.
 func (o *Op[Req, Resp]) Do(ctx context.Context, env *Env, req Req) (Resp, error) {
-	resp, err := o.do(ctx, env, req)
-	env.mu.Lock()
-	after := slices.Concat(env.after[string(o.route)], env.each)
-	env.mu.Unlock()
-	for _, then := range after {
-		then()
-	}
-	return resp, err
+	return o.do(ctx, env, req)
 }
 
 // Run runs the operation once, wherever it can be done.

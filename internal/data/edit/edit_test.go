@@ -42,9 +42,8 @@ func TestAnOperationRunsWhereverItCan(t *testing.T) {
 	set("red") // with the daemon down
 
 	env, server := &Env{Paths: p, Store: storetest.Open(t, p.DB())}, control.NewServer(os.Getuid)
-	Serve(server, env)
 	ran := make(chan struct{}, 10)
-	setColour.After(env, func() { ran <- struct{}{} })
+	setColour.Serve(server, env, func() { ran <- struct{}{} })
 	l, err := net.Listen("unix", p.Socket())
 	if err != nil {
 		t.Fatal(err)

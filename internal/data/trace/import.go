@@ -195,7 +195,7 @@ func (im *importer) flush(all bool) {
 		}
 		var added int
 		// What has been read is kept, even after an interrupt.
-		added, im.failed = insert.In(context.WithoutCancel(im.ctx), im.session, batch{rest.Records, rest.Pieces[:n]})
+		added, im.failed = Insert.In(context.WithoutCancel(im.ctx), im.session, batch{rest.Records, rest.Pieces[:n]})
 		im.result.Added += added
 		rest = batch{Pieces: rest.Pieces[n:]}
 	}

@@ -20,8 +20,8 @@ type batch struct {
 	Pieces  []recording.Piece `json:"pieces"`
 }
 
-// insert stores what is new in a batch, and returns how many records that was.
-var insert = edit.Define("import", func(ctx context.Context, env *edit.Env, b batch) (int, error) {
+// Insert stores what is new in a batch, and returns how many records that was.
+var Insert = edit.Define("import", func(ctx context.Context, env *edit.Env, b batch) (int, error) {
 	for i := range b.Records {
 		if err := check(&b.Records[i]); err != nil {
 			return 0, err

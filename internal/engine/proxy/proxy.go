@@ -1,5 +1,6 @@
 // Package proxy is the terminating HTTP proxy, for the few connections on which
-// hmeter may have to answer a request itself. It works on plaintext.
+// hmeter may have to answer a request itself, and the chain of interceptors that
+// do so. It works on plaintext.
 //
 // Unlike the relay it frames messages anew, so the order and case of headers can
 // change. Their values and the bodies do not.
@@ -23,14 +24,15 @@ type Options struct {
 	// Dial returns a connection to the server. It is called only for a request
 	// that is forwarded, and again if the server has closed the last one.
 	Dial func(context.Context) (net.Conn, error)
-	// Answer returns true if it has answered a request, which is else forwarded.
-	Answer func(http.ResponseWriter, *http.Request) bool
+	// Wrap is given the handler that forwards a request, and returns the one to use.
+	Wrap func(forward http.Handler) http.Handler
 }
 
 // A Proxy serves one client connection.
 type Proxy struct {
 	Options
-	forward httputil.ReverseProxy
+	reverse httputil.ReverseProxy
+	handler http.Handler
 
 	mu       sync.Mutex // guards the counts
 	begun    int
@@ -43,7 +45,7 @@ func New(o Options) *Proxy {
 	p := &Proxy{Options: o}
 	dial := func(ctx context.Context, _, _ string) (net.Conn, error) { return p.Dial(ctx) }
 	transport := &http.Transport{Protocols: p.protocols(), DisableCompression: true, DialTLSContext: dial}
-	p.forward = httputil.ReverseProxy{
+	p.reverse = httputil.ReverseProxy{
 		Transport: transport, FlushInterval: -1, ErrorLog: log.New(io.Discard, "", 0),
 		Rewrite: func(r *httputil.ProxyRequest) {
 			// One name keeps every request on the one connection. In HTTP/2 the
@@ -58,6 +60,7 @@ func New(o Options) *Proxy {
 		// The client sees a broken connection, as it would have, and no made-up status.
 		ErrorHandler: func(http.ResponseWriter, *http.Request, error) { panic(http.ErrAbortHandler) },
 	}
+	p.handler = o.Wrap(http.HandlerFunc(p.forward))
 	return p
 }
 
@@ -73,7 +76,7 @@ func (p *Proxy) protocols() *http.Protocols {
 func (p *Proxy) Serve(client net.Conn) {
 	ctx, cancel := context.WithCancel(context.Background())
 	server := &http.Server{
-		Protocols: p.protocols(), Handler: http.HandlerFunc(p.handle), ErrorLog: p.forward.ErrorLog,
+		Protocols: p.protocols(), Handler: http.HandlerFunc(p.handle), ErrorLog: p.reverse.ErrorLog,
 		BaseContext: func(net.Listener) context.Context { return ctx },
 	}
 	_ = server.Serve(&single{Conn: client, closed: make(chan struct{})}) // it always ends with an error
@@ -99,11 +102,12 @@ func (p *Proxy) handle(w http.ResponseWriter, r *http.Request) {
 		p.ended++
 		p.handlers.Done()
 	}()
-	if p.Answer(w, r) {
-		return
-	}
+	p.handler.ServeHTTP(w, r)
+}
+
+func (p *Proxy) forward(w http.ResponseWriter, r *http.Request) {
 	_ = http.NewResponseController(w).EnableFullDuplex() // HTTP/2 always is
-	p.forward.ServeHTTP(forwarded{w}, r)
+	p.reverse.ServeHTTP(forwarded{w}, r)
 }
 
 // forwarded keeps net/http from adding to the server's answer.

@@ -9,12 +9,12 @@ import (
 	"github.com/hmeter/hmeter/internal/usage/provider"
 )
 
-// RefusalStatus is the one status that no SDK or agent retries. The providers use
+// refusalStatus is the one status that no SDK or agent retries. The providers use
 // it for their own spending limits.
-const RefusalStatus = http.StatusBadRequest
+const refusalStatus = http.StatusBadRequest
 
-// Refuse answers with an error in the shape that the API's clients expect.
-func Refuse(w http.ResponseWriter, r *http.Request, shape provider.Shape, code, message string) {
+// refuse answers with an error in the shape that the API's clients expect.
+func refuse(w http.ResponseWriter, r *http.Request, shape provider.Shape, code, message string) {
 	// A client that is still sending may not read the answer.
 	_, _ = io.CopyN(io.Discard, r.Body, 256<<20)
 	w.Header().Set("Content-Type", "application/json")
@@ -22,7 +22,7 @@ func Refuse(w http.ResponseWriter, r *http.Request, shape provider.Shape, code, 
 	if shape == provider.Converse || shape == provider.Invoke {
 		w.Header().Set("X-Amzn-Errortype", "ValidationException")
 	}
-	w.WriteHeader(RefusalStatus)
+	w.WriteHeader(refusalStatus)
 	_, _ = io.WriteString(w, ErrorBody(shape, code, message)) // the client may have left
 }
 
@@ -33,12 +33,12 @@ func ErrorBody(shape provider.Shape, code, message string) string {
 	case provider.Messages, provider.MessagesBatch:
 		return fmt.Sprintf(`{"type":"error","error":{"type":"invalid_request_error","message":%s}}`, text)
 	case provider.Gemini:
-		return fmt.Sprintf(`{"error":{"code":%d,"message":%s,"status":"FAILED_PRECONDITION"}}`, RefusalStatus, text)
+		return fmt.Sprintf(`{"error":{"code":%d,"message":%s,"status":"FAILED_PRECONDITION"}}`, refusalStatus, text)
 	case provider.Converse, provider.Invoke, provider.Cohere:
 		return fmt.Sprintf(`{"message":%s}`, text)
 	case provider.Ollama:
 		return fmt.Sprintf(`{"error":%s}`, text)
 	}
 	// The type and status make it an event of a WebSocket too.
-	return fmt.Sprintf(`{"type":"error","status":%d,"error":{"message":%s,"type":"invalid_request_error","param":null,"code":%q}}`, RefusalStatus, text, code)
+	return fmt.Sprintf(`{"type":"error","status":%d,"error":{"message":%s,"type":"invalid_request_error","param":null,"code":%q}}`, refusalStatus, text, code)
 }

@@ -1,0 +1,135 @@
+package daemonctl
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"maps"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/hmeter/hmeter/internal/base/paths"
+	"github.com/hmeter/hmeter/internal/base/safetext"
+	"github.com/hmeter/hmeter/internal/base/tty"
+	"github.com/hmeter/hmeter/internal/cli/report"
+	"github.com/hmeter/hmeter/internal/data/config"
+	"github.com/hmeter/hmeter/internal/data/control"
+	"github.com/hmeter/hmeter/internal/period"
+	"github.com/hmeter/hmeter/internal/query"
+	"github.com/hmeter/hmeter/store"
+)
+
+// Status returns the daemon's status, running or not, with what the store says
+// of the last day.
+func Status(ctx context.Context, p paths.Paths) (control.Status, error) {
+	s, err := ask(ctx, p)
+	switch {
+	case errors.Is(err, control.ErrDown):
+		s.Verdict = control.IsDown
+	case errors.Is(err, control.ErrNoAnswer):
+		s.PID, _ = control.LockHolder()
+		s.Raise(control.Broken, control.Note{
+			Code: "no-answer", Text: "the daemon does not answer, so new connections go direct", Fix: "sudo hmeter down --now && sudo hmeter up",
+		})
+	case err != nil:
+		return s, err
+	}
+	s.Draining = slices.Sorted(maps.Keys(control.Draining(p)))
+	if digest, err := config.Digest(p.Config); err == nil && s.ConfigFile == p.Config && s.Config != digest {
+		s.Notes = append(s.Notes, control.Note{Code: "config", Text: "the config has changed since the daemon started", Fix: "sudo hmeter up"})
+	}
+	addHistory(ctx, store.NewReader(p.DB()), &s)
+	// Scripts get lists, never null.
+	s.Problems, s.Notes = append([]control.Note{}, s.Problems...), append([]control.Note{}, s.Notes...)
+	return s, nil
+}
+
+func addHistory(ctx context.Context, r *store.Reader, s *control.Status) {
+	note := func(code, fix, format string, args ...any) {
+		s.Notes = append(s.Notes, control.Note{Code: code, Text: fmt.Sprintf(format, args...), Fix: fix})
+	}
+	now := time.Now()
+	omitted, err := report.FindOmissions(ctx, r, query.Filter{Period: period.Period{Since: now.Add(-24 * time.Hour)}}, now)
+	if err != nil {
+		note("records", "", "the records cannot be read: %v", err)
+		return
+	}
+	s.Gaps, s.OffSeconds = omitted.Gaps, int64(omitted.Off.Seconds())
+	if omitted.Gaps > 0 {
+		note("gaps", "hmeter gaps", "%s to providers went unmetered in the last day", tty.Count(omitted.Gaps, "connection"))
+	}
+	if omitted.Off >= time.Second {
+		note("off", "", "capture was off for %s of the last day", tty.Duration(omitted.Off))
+	}
+	if lost := max(omitted.Lost, s.Store.Lost); lost > 0 {
+		note("lost", "", "%s could not be stored, so totals are too low", tty.Count(lost, "record"))
+	}
+	for _, file := range omitted.SetAside {
+		note("set-aside", "", "a damaged database was set aside as %s; the records that could still be read were copied from it", file)
+	}
+}
+
+// WriteStatus writes a status for people.
+func WriteStatus(w io.Writer, s control.Status) {
+	screen := tty.Of(w)
+	line := func(label, format string, args ...any) {
+		fmt.Fprintln(w, strings.TrimSuffix(screen.Wrap(fmt.Sprintf("%-11s", label), safetext.Line(fmt.Sprintf(format, args...))), "\n"))
+	}
+	styles := map[control.Verdict]tty.Style{control.Healthy: tty.Green, control.Inconsistent: tty.Yellow, control.Broken: tty.Red, control.IsDown: tty.Bold}
+	verdict := screen.Paint(styles[s.Verdict], string(s.Verdict))
+	switch {
+	case s.Verdict == control.IsDown:
+		fmt.Fprintf(w, "%s: nothing is metered; start with `sudo hmeter up`\n", verdict)
+	case s.Since.IsZero():
+		fmt.Fprintln(w, verdict)
+	default:
+		fmt.Fprintf(w, "%s: up for %s, with %s metered\n", verdict, tty.Duration(time.Since(s.Since).Round(time.Second)), tty.Count(s.Requests, "call"))
+		line("capture", "%s, %s", cmp.Or(s.Backend, "no backend"), Scope(s.Options))
+		line("daemon", "pid %d, version %s, owned by %s, %s open", s.PID, s.Version, s.Owner, tty.Count(int64(s.Connections), "connection"))
+	}
+	if s.Recording != "" {
+		line("recording", "%s", s.Recording)
+	}
+	for _, a := range s.Attached {
+		line("attached", "pid %d (%s), %s", a.PID, a.Program, ProjectOf(a))
+	}
+	for _, pid := range s.Draining {
+		line("finishing", "pid %d is finishing the streams of an earlier run; `hmeter down --now` cuts them", pid)
+	}
+	for _, sink := range s.Sinks {
+		line("sink", "%s: %s waiting; last error: %s", sink.Name, tty.Count(sink.Backlog, "record"), cmp.Or(sink.LastError, "none"))
+	}
+	for i, n := range slices.Concat(s.Problems, s.Notes) {
+		label := "note"
+		if i < len(s.Problems) {
+			label = "problem"
+		}
+		line(label, "%s", n.Text)
+		if n.Fix != "" {
+			line("", "→ %s", n.Fix)
+		}
+	}
+}
+
+// Scope says in words what is diverted.
+func Scope(opts control.Options) string {
+	scope := "all processes"
+	if opts.AttachedOnly {
+		scope = "attached processes only"
+	}
+	if opts.AllHTTPS {
+		scope += ", looking at all HTTPS"
+	}
+	return scope
+}
+
+// ProjectOf says in words where an attachment's calls go.
+func ProjectOf(a control.Attachment) string {
+	if a.Project == "" {
+		return "project by its folder"
+	}
+	return "project " + a.Project
+}

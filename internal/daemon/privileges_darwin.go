@@ -1,0 +1,4 @@
+package daemon
+
+// dropPrivileges does nothing, since root's rights cannot be divided here.
+func dropPrivileges() error { return nil }

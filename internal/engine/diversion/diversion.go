@@ -1,0 +1,301 @@
+// Package diversion keeps one backend diverting the providers' addresses: it picks
+// the backend, tests it, and replaces it when it stops working. What becomes of a
+// connection is left to the function that serves it.
+package diversion
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"net"
+	"net/netip"
+	"runtime"
+	"slices"
+	"strings"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/hmeter/hmeter/internal/base/syncutil"
+	"github.com/hmeter/hmeter/internal/capture"
+	"github.com/hmeter/hmeter/internal/capture/backends"
+	"github.com/hmeter/hmeter/internal/data/control"
+	"github.com/hmeter/hmeter/internal/usage/provider"
+	"github.com/hmeter/hmeter/tlsmitm"
+)
+
+// Config is what a Diversion needs.
+type Config struct {
+	Kinds     []backends.Kind // in the order that auto tries them
+	Options   control.Options
+	Hosts     *provider.Hosts
+	Addresses *Addresses
+	StateDir  string
+	Log       *slog.Logger
+
+	// The self-test uses these.
+	CA           *tlsmitm.CA
+	DialSelfTest func(context.Context, netip.AddrPort) (*net.TCPConn, error)
+
+	// Serve takes each connection, on a goroutine of its own, and closes it.
+	Serve func(*capture.Conn, capture.Dialer)
+	// Missed takes each connection that went direct. It must not block.
+	Missed func(capture.Miss)
+	// HasRoom says whether more connections can be served. It must not block.
+	HasRoom func() bool
+	// SetTracker is given each backend that follows forks, and nil when that is gone.
+	SetTracker func(capture.Tracker) error
+	// Capturing is told whether a backend could be started afresh.
+	Capturing func(bool)
+}
+
+// A backend is a capture.Backend that has been started.
+type backend struct {
+	capture.Backend
+	name          string
+	serving       atomic.Int64 // connections
+	serveSelfTest atomic.Pointer[func(*capture.Conn)]
+}
+
+// A Diversion is which backend diverts, and how that has gone.
+type Diversion struct {
+	cfg        Config
+	live       context.Context // ends at Release
+	release    context.CancelFunc
+	background sync.WaitGroup
+	resolved   chan struct{} // closed after the first round of look-ups
+
+	changing sync.Mutex // held while a backend starts or is released
+	applying sync.Mutex // keeps an older set of addresses from replacing a newer
+
+	mu      sync.Mutex // guards the rest
+	current *backend   // nil while none works, and after Release
+	started []*backend // all that are not closed; the others serve old connections
+	skipped []string   // why auto passed over those before it
+	failure error      // why there is none
+	tested  time.Time
+}
+
+// New returns a diversion that has started nothing. The caller must close it.
+func New(cfg Config) *Diversion {
+	d := &Diversion{cfg: cfg, resolved: make(chan struct{})}
+	d.live, d.release = context.WithCancel(context.Background())
+	return d
+}
+
+// Start finds a backend whose self-test passes, and meanwhile resolves the providers' names.
+func (d *Diversion) Start() error {
+	firstRound := sync.OnceFunc(func() { close(d.resolved) })
+	d.background.Go(func() {
+		d.cfg.Addresses.keepFresh(d.live, func(changed bool) {
+			firstRound()
+			if !changed {
+				return
+			}
+			if err := d.setTargets(); err != nil {
+				d.cfg.Log.Error("set the diverted addresses", "error", err)
+			}
+		})
+	})
+	return d.divert()
+}
+
+// GoLive diverts the providers' addresses, and keeps that working from then on. It
+// waits for the names only until deadline, as the resolver may be down.
+func (d *Diversion) GoLive(deadline time.Time) error {
+	select {
+	case <-d.resolved:
+	case <-time.After(time.Until(deadline)):
+	}
+	if err := d.setTargets(); err != nil {
+		return err
+	}
+	d.background.Go(d.supervise)
+	return nil
+}
+
+func (d *Diversion) get() *backend {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	return d.current
+}
+
+// Describe adds to the status.
+func (d *Diversion) Describe(_ context.Context, s *control.Status) {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	s.SelfTest = d.tested.UTC()
+	if d.current != nil {
+		s.Backend = d.current.name
+	}
+	if d.failure != nil {
+		s.Raise(control.Broken, control.Note{Code: "capture", Text: "nothing is metered: " + d.failure.Error(), Fix: "hmeter keeps trying; see `hmeter doctor`"})
+	}
+	for _, why := range d.skipped {
+		s.Notes = append(s.Notes, control.Note{Code: "backend-skipped", Text: "skipped " + why})
+	}
+}
+
+// divert starts the first of the chosen backends whose self-test passes, in
+// place of the present one.
+func (d *Diversion) divert() error {
+	d.changing.Lock()
+	defer d.changing.Unlock()
+	if d.live.Err() != nil {
+		return nil
+	}
+	d.retire(d.get())
+	if err := backends.Sweep(d.cfg.Kinds, d.cfg.StateDir); err != nil {
+		d.cfg.Log.Warn("sweep up after a crash", "error", err)
+	}
+	var b *backend
+	var skipped []string
+	chosen := d.cfg.Options.Backend
+	for _, kind := range d.cfg.Kinds {
+		if b != nil || d.live.Err() != nil || chosen != "auto" && chosen != kind.Name {
+			continue
+		}
+		var err error
+		if b, err = d.startBackend(kind); err != nil {
+			d.cfg.Log.Warn("a backend does not work", "backend", kind.Name, "error", err)
+			skipped = append(skipped, kind.Name+": "+strings.Join(strings.Fields(err.Error()), " "))
+		}
+	}
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	switch {
+	case b != nil:
+		d.current, d.skipped, d.failure, d.tested = b, skipped, nil, time.Now()
+		d.cfg.Log.Info("the self-test passed", "backend", b.name)
+	case skipped == nil:
+		d.failure = fmt.Errorf("there is no %s backend on %s; try --backend auto", chosen, runtime.GOOS)
+	case chosen == "auto":
+		d.failure = fmt.Errorf("no backend works here (%s); see `sudo hmeter doctor`", strings.Join(skipped, "; "))
+	default:
+		d.failure = fmt.Errorf("%s; try --backend auto", skipped[0])
+	}
+	return d.failure
+}
+
+func (d *Diversion) startBackend(kind backends.Kind) (*backend, error) {
+	started, err := kind.Start(capture.Options{
+		Names: d.cfg.Hosts.Names(), AllHTTPS: d.cfg.Options.AllHTTPS, AttachedOnly: d.cfg.Options.AttachedOnly,
+		Healthy: d.cfg.HasRoom, Missed: d.missed, StateDir: d.cfg.StateDir, Log: d.cfg.Log,
+	})
+	if err != nil {
+		return nil, err
+	}
+	b := &backend{Backend: started, name: kind.Name}
+	d.mu.Lock()
+	d.started = append(d.started, b)
+	d.mu.Unlock()
+	d.background.Go(func() { d.accept(b) })
+	if err = b.SetTargets(selfTestTargets); err == nil {
+		err = d.selfTest(b)
+	}
+	if err == nil {
+		tracker, _ := started.(capture.Tracker)
+		err = d.cfg.SetTracker(tracker)
+	}
+	if err != nil {
+		d.retire(b)
+		return nil, err
+	}
+	return b, nil
+}
+
+// accept hands over a backend's connections until it is closed.
+func (d *Diversion) accept(b *backend) {
+	dialer := capture.Direct(b.Backend)
+	for {
+		accepted, err := b.Accept()
+		if errors.Is(err, net.ErrClosed) {
+			return
+		}
+		if err != nil {
+			d.cfg.Log.Warn("accept a connection", "backend", b.name, "error", err)
+			continue
+		}
+		b.serving.Add(1)
+		d.background.Go(func() {
+			defer b.serving.Add(-1)
+			conn := accepted.(*capture.Conn)
+			if !slices.Contains(selfTestTargets, conn.Dst) {
+				d.cfg.Serve(conn, dialer)
+				return
+			}
+			defer conn.Close()
+			defer syncutil.Recover(d.cfg.Log, "serving the self-test")
+			if serve := b.serveSelfTest.Load(); serve != nil {
+				(*serve)(conn)
+			}
+		})
+	}
+}
+
+func (d *Diversion) missed(m capture.Miss) {
+	if !slices.Contains(selfTestTargets, m.Dst) {
+		d.cfg.Missed(m)
+	}
+}
+
+// setTargets gives the addresses to the backend, if there is one.
+func (d *Diversion) setTargets() error {
+	d.applying.Lock()
+	defer d.applying.Unlock()
+	if b := d.get(); b != nil {
+		return b.SetTargets(slices.Concat(selfTestTargets, d.cfg.Addresses.all()))
+	}
+	return nil
+}
+
+// retire ends a backend's diversion. It is closed once it has no connections.
+func (d *Diversion) retire(b *backend) {
+	if b == nil {
+		return
+	}
+	d.mu.Lock()
+	d.current = nil
+	d.mu.Unlock()
+	_ = d.cfg.SetTracker(nil) // only a tracker can fail
+	if err := b.Release(); err != nil {
+		d.cfg.Log.Error("end diversion", "backend", b.name, "error", err)
+	}
+}
+
+// Release ends diversion for good. Open connections go on.
+func (d *Diversion) Release() {
+	d.release()
+	d.changing.Lock()
+	defer d.changing.Unlock()
+	d.retire(d.get())
+}
+
+// Close removes every backend, and waits until Serve has returned for each connection.
+func (d *Diversion) Close() {
+	d.Release()
+	d.closeBackends(true)
+	d.background.Wait()
+}
+
+// closeBackends closes the retired backends that no connection needs, or all of them.
+func (d *Diversion) closeBackends(all bool) {
+	d.changing.Lock()
+	defer d.changing.Unlock()
+	var unused []*backend
+	d.mu.Lock()
+	d.started = slices.DeleteFunc(d.started, func(b *backend) bool {
+		if b == d.current || !all && b.serving.Load() > 0 {
+			return false
+		}
+		unused = append(unused, b)
+		return true
+	})
+	d.mu.Unlock()
+	for _, b := range unused {
+		if err := b.Close(); err != nil {
+			d.cfg.Log.Error("remove a backend", "backend", b.name, "error", err)
+		}
+	}
+}

@@ -1,0 +1,50 @@
+// Package explain finds the calls that do not pass through the relay, and tells the
+// user of them: in the answer of `attach`, in the status, and as gaps.
+package explain
+
+import (
+	"fmt"
+	"log/slog"
+	"net/netip"
+	"sync"
+
+	"github.com/hmeter/hmeter/attribution"
+	"github.com/hmeter/hmeter/internal/base/memo"
+	"github.com/hmeter/hmeter/internal/base/syncutil"
+	"github.com/hmeter/hmeter/internal/engine/caller"
+	"github.com/hmeter/hmeter/internal/engine/flow"
+	"github.com/hmeter/hmeter/internal/engine/gap"
+	"github.com/hmeter/hmeter/internal/engine/route"
+)
+
+// Config is what an Explainer needs.
+type Config struct {
+	AttachedOnly bool
+	Addresses    flow.Addresses
+	Callers      *caller.Registry
+	Router       *route.Router
+	Flows        *flow.Server
+	Taps         *flow.Taps
+	Gaps         *gap.Log
+	Log          *slog.Logger
+}
+
+// An Explainer is safe for concurrent use.
+type Explainer struct {
+	cfg    Config
+	noting syncutil.Tasks
+	// noted holds the two ends of each open connection that has been made a gap.
+	noted *memo.Map[[2]netip.AddrPort, *sync.Once]
+	// unproxied holds the processes that are known to have no proxy.
+	unproxied *memo.Map[attribution.ID, bool]
+}
+
+// New returns an explainer.
+func New(cfg Config) *Explainer {
+	return &Explainer{cfg: cfg, noted: memo.New[[2]netip.AddrPort, *sync.Once](1024), unproxied: memo.New[attribution.ID, bool](4096)}
+}
+
+// Wait returns once the gaps of NoteOpenConnections have been noted.
+func (e *Explainer) Wait() { e.noting.Wait() }
+
+func nameOf(p *attribution.Process) string { return fmt.Sprintf("%s (pid %d)", p.Program, p.PID) }

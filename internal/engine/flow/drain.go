@@ -1,0 +1,67 @@
+package flow
+
+import (
+	"context"
+	"sync"
+	"time"
+)
+
+// Drain closes each connection once it is idle, and lets the calls in flight that
+// the tap has joined end. It returns when nothing is left, or ctx ends.
+func (s *Server) Drain(ctx context.Context) {
+	var taps sync.WaitGroup
+	defer taps.Wait()
+	taps.Go(func() { s.drainTaps(ctx) })
+	// The first pause lets connections that were diverted be accepted.
+	for pause := 100 * time.Millisecond; ; pause = min(pause+10*time.Millisecond, time.Second) {
+		if !sleep(ctx, pause) || s.CloseIdle() == 0 {
+			return
+		}
+	}
+}
+
+// drainTaps claims each process that this daemon still meters in any way, so that
+// an attach to the next daemon does not count the same requests.
+func (s *Server) drainTaps(ctx context.Context) {
+	for pause := 20 * time.Millisecond; ; pause = min(pause+10*time.Millisecond, 250*time.Millisecond) {
+		metered, flows := s.cfg.Taps.stillJoined(), s.flows.All()
+		for _, f := range flows {
+			if _, _, between := f.reading(); between != nil { // a flow that is only spliced has none
+				metered[f.PID] = true
+			}
+		}
+		s.cfg.Taps.claims.set(metered)
+		if len(metered)+len(flows) == 0 || !sleep(ctx, pause) {
+			return
+		}
+	}
+}
+
+// sleep returns false if ctx has ended first.
+func sleep(ctx context.Context, d time.Duration) bool {
+	select {
+	case <-ctx.Done():
+		return false
+	case <-time.After(d):
+		return true
+	}
+}
+
+// CloseIdle closes the connections that are between requests, and returns how many
+// others there are.
+func (s *Server) CloseIdle() (open int) {
+	for _, f := range s.flows.All() {
+		if f.idle() {
+			f.hangUp()
+		} else {
+			open++
+		}
+	}
+	return open
+}
+
+// Cut resets every connection, admits no more, and waits until they are recorded.
+func (s *Server) Cut() {
+	s.cancel()
+	s.flows.cut()
+}

@@ -1,0 +1,294 @@
+package flow
+
+import (
+	"cmp"
+	"context"
+	"crypto/tls"
+	"errors"
+	"fmt"
+	"io"
+	"net"
+	"runtime/debug"
+	"sync"
+	"syscall"
+	"time"
+
+	"github.com/hmeter/hmeter/ebpf/tap"
+	"github.com/hmeter/hmeter/internal/capture"
+	"github.com/hmeter/hmeter/internal/engine/caller"
+	"github.com/hmeter/hmeter/internal/engine/gap"
+	"github.com/hmeter/hmeter/internal/engine/proxy"
+	"github.com/hmeter/hmeter/internal/engine/rejection"
+	"github.com/hmeter/hmeter/internal/engine/route"
+	"github.com/hmeter/hmeter/store"
+	"github.com/hmeter/hmeter/tlsmitm"
+)
+
+// Serve takes a connection from its first bytes to its end, and closes it. dialer
+// is the only way in which it reaches the server.
+func (s *Server) Serve(conn *capture.Conn, dialer capture.Dialer) {
+	f := &flow{Conn: conn, dialer: dialer}
+	f.touch()
+	if !s.flows.admit(f) {
+		capture.Reset(f.TCPConn)
+		return
+	}
+	defer s.flows.done(f)
+	defer f.close()
+	defer s.recoverFlow(f)
+
+	s.awaitHello(f)
+	target := s.targetOf(f)
+	if target.Host == "" {
+		s.splice(f)
+		return
+	}
+	// The client is waiting for an answer, so even a short-lived one is there.
+	f.caller = caller.Lookup(f.Client)
+	f.caller.Src, f.caller.Dst = f.Src.String(), f.Dst.String()
+	if !s.meters(f.caller) {
+		s.splice(f)
+		return
+	}
+	f.target = target
+	f.mode = s.cfg.Interceptors.Mode(f.caller, target.Host)
+	if target.Plain {
+		s.servePlain(f)
+	} else {
+		s.serveTLS(f)
+	}
+}
+
+func (s *Server) meters(c *caller.Caller) bool {
+	return !s.cfg.AttachedOnly || s.cfg.Callers.Covering(c) != nil
+}
+
+func (s *Server) servePlain(f *flow) {
+	client := tlsmitm.Plain(f.TCPConn, f.hello.Raw)
+	if f.mode != proxy.Relay {
+		s.intercept(f, client, nil, nil)
+	} else if server := s.dial(f); server != nil {
+		s.relay(f, client, tlsmitm.Plain(server, nil), nil)
+	}
+}
+
+// serveTLS tries each way of reading that the route allows, and else passes the
+// connection as a gap.
+func (s *Server) serveTLS(f *flow) {
+	s.cfg.Addresses.Use(f.target.Host, f.target.Port)
+	f.setRouted(false)
+	p := f.caller.Process
+	if p == nil {
+		s.pass(f, gap.Cause{Reason: gap.UnknownProcess, Detail: "it has exited, or is outside hmeter's PID namespace", Fix: "run hmeter outside any container"})
+		return
+	}
+	r := s.cfg.Router.ForConnection(p, f.hello, f.target.Host, f.mode != proxy.Relay)
+	for _, conn := range r.Tunnelled {
+		defer s.cfg.Taps.tap.Exclude(conn)()
+	}
+	plan, done := r.Plan, false
+	if plan.Terminate {
+		if plan.Tap && s.tryTap(f, plan) == nil {
+			return
+		}
+		plan, done = s.terminate(f, r.Client)
+	}
+	// An offline flow must not be tapped either. A budget judges a tapped one by its requests.
+	if done || f.mode == proxy.Offline && s.reject(f, plan.Cause) {
+		return
+	}
+	if plan.Tap {
+		err := s.tryTap(f, plan)
+		if err == nil {
+			return
+		}
+		plan.Cause = route.WithoutTap(plan.Cause, p.Program, p.PID, err)
+	}
+	s.pass(f, plan.Cause)
+}
+
+// tryTap serves a flow by the tap. After an error nothing has been sent.
+func (s *Server) tryTap(f *flow, plan route.Plan) error {
+	err := s.spliceTapped(f, plan.IfUnseen)
+	if !errors.Is(err, tap.ErrNeedsAttach) || !plan.Forced && !s.cfg.Callers.AttachedByHand(f.caller) {
+		return err
+	}
+	if _, err := s.cfg.Taps.Join(s.ctx, f.caller.Process); err != nil {
+		return err
+	}
+	return s.spliceTapped(f, plan.IfUnseen)
+}
+
+// handshakeLimit ends a handshake that one side has stopped answering.
+const handshakeLimit = time.Minute
+
+// terminate shakes hands with the server, then with the client, and serves the
+// plaintext. If it stops before the client has been shown a certificate, it
+// returns the plan to fall back on.
+func (s *Server) terminate(f *flow, c rejection.Client) (fallback route.Plan, done bool) {
+	begun, router, program := time.Now(), s.cfg.Router, f.caller.Process.Program
+	var server *tlsmitm.Stream
+	protocol := f.hello.OwnProtocol()
+	if f.mode != proxy.Offline {
+		var err error
+		if server, err = s.connect(f); err != nil {
+			return route.Plan{Cause: upstreamCause(f.target.Host, err)}, errors.Is(err, errUnreachable)
+		}
+		protocol = server.Protocol()
+	}
+	endHandshake, rejected := router.BeginHandshake(c)
+	endHandshake = sync.OnceFunc(endHandshake)
+	defer endHandshake()
+	if rejected != "" {
+		if server != nil {
+			server.Close()
+		}
+		return route.Plan{Tap: true, Cause: route.Rejected(program, rejected, false)}, false
+	}
+	if f.abandoned() { // before it saw any certificate
+		return fallback, true
+	}
+	defer s.cfg.Taps.tap.Exclude(f.tapConn())() // should its process be attached
+	client, err := s.answer(f, protocol)
+	if err != nil {
+		if cause := rejectionOf(err); cause != "" && s.ctx.Err() == nil && router.Failed(c, cause, begun) {
+			s.cfg.Gaps.Note(f.caller, f.target.Host, route.Rejected(program, cause, false))
+		}
+		return fallback, true
+	}
+	router.Completed(c)
+	endHandshake()
+	challenged := func() { router.Failed(c, rejection.Challenge, begun) }
+	if f.mode == proxy.Relay {
+		s.relay(f, client, server, challenged)
+	} else {
+		s.intercept(f, client, server, challenged)
+	}
+	return fallback, true
+}
+
+// connect shakes hands with the server. If the server cannot be reached, it
+// resets the client and returns errUnreachable. After any other error the flow
+// can still be spliced.
+func (s *Server) connect(f *flow) (*tlsmitm.Stream, error) {
+	conn := s.dial(f)
+	if conn == nil {
+		return nil, errUnreachable
+	}
+	ctx, cancel := context.WithTimeout(s.ctx, handshakeLimit/4)
+	defer cancel()
+	server, err := s.cfg.Terminator.Connect(ctx, conn, f.hello)
+	if err != nil {
+		conn.Close()
+	}
+	return server, err
+}
+
+// answer shakes hands with the client, which cannot be spliced after that.
+func (s *Server) answer(f *flow, protocol string) (*tlsmitm.Stream, error) {
+	f.answered = true
+	ctx, cancel := context.WithTimeout(s.ctx, handshakeLimit)
+	defer cancel()
+	return s.cfg.Terminator.Answer(ctx, f.TCPConn, f.hello, protocol)
+}
+
+// relay forwards and meters the plaintext until the connection ends. challenged,
+// which may be nil, is called if the provider's CDN answers with a bot challenge.
+func (s *Server) relay(f *flow, client, server *tlsmitm.Stream, challenged func()) {
+	f.answered = true
+	feed := s.cfg.Feeds.start(source{f.target, store.ViaTLS, f.caller, challenged})
+	f.setIdleTest(client, feed.idle)
+	f.setFeed(feed)
+	feed.close(tlsmitm.Relay(client, server, relayed{f, feed}))
+}
+
+// relayed is the observer of a relay.
+type relayed struct {
+	flow *flow
+	*feed
+}
+
+func (r relayed) Data(fromClient bool, p []byte) {
+	r.flow.touch()
+	if l := r.flow.limiter.Load(); l != nil {
+		l.relayed(fromClient, p)
+	} else {
+		r.feed.Data(fromClient, p)
+	}
+}
+
+// pass splices a provider connection that cannot be read, and notes the gap.
+func (s *Server) pass(f *flow, cause gap.Cause) {
+	if s.reject(f, cause) {
+		return
+	}
+	s.cfg.Gaps.Note(f.caller, f.target.Host, cause)
+	f.setRouted(true)
+	s.splice(f)
+}
+
+// splice forwards the connection's own bytes until it ends.
+func (s *Server) splice(f *flow) { s.spliceWith(f, spliced{f}) }
+
+func (s *Server) spliceWith(f *flow, o tlsmitm.Observer) {
+	if server := s.dial(f); server != nil {
+		f.answered = true
+		_ = tlsmitm.Relay(tlsmitm.Plain(f.TCPConn, f.hello.Raw), tlsmitm.Plain(server, nil), o) // both ends have seen it
+	}
+}
+
+// spliced is the observer of a splice.
+type spliced struct{ flow *flow }
+
+func (s spliced) Data(bool, []byte) { s.flow.touch() }
+func (spliced) End(bool)            {}
+
+// recoverFlow keeps a panic to its flow, which is spliced if the client has been
+// sent nothing yet.
+func (s *Server) recoverFlow(f *flow) {
+	fault := recover()
+	if fault == nil {
+		return
+	}
+	s.cfg.Log.Error("a fault while serving a connection", "fault", fault, "stack", string(debug.Stack()))
+	if f.target.Host != "" {
+		// Without its process, whose look-up may be what failed.
+		s.cfg.Gaps.Note(&caller.Caller{Client: f.Client}, f.target.Host, gap.Cause{Reason: gap.InternalError, Fix: "report it, with the output of `hmeter logs`"})
+	}
+	if f.hello != nil && !f.answered {
+		s.splice(f)
+	}
+}
+
+// Missed takes a connection that a backend let go direct. Its server name was
+// not seen, so it may have been for another site at the same address.
+func (s *Server) Missed(m capture.Miss) {
+	if c := caller.Lookup(m.Client); s.meters(c) {
+		s.cfg.Gaps.Note(c, cmp.Or(m.Host, s.cfg.Addresses.Host(m.Dst), m.Dst.Addr().String()), gap.OfMiss(m.Cause))
+	}
+}
+
+// upstreamCause words a failed handshake with the server.
+func upstreamCause(host string, err error) gap.Cause {
+	viaTap := fmt.Sprintf("add [[route]] with host = %q and via = \"tap\" to the config", host)
+	if errors.Is(err, tlsmitm.ErrClientCertificate) {
+		return gap.Cause{Reason: gap.ClientCertificate, Detail: err.Error(), Fix: viaTap}
+	}
+	if _, unverified := errors.AsType[*tls.CertificateVerificationError](err); unverified {
+		return gap.Cause{Reason: gap.UpstreamNotVerified, Detail: err.Error(), Fix: "if the server has a private root, put that in the system's trust store, or " + viaTap}
+	}
+	return gap.Cause{Reason: gap.UpstreamHandshake, Detail: err.Error(), Fix: "if the client's own handshake works, " + viaTap}
+}
+
+// rejectionOf returns "" for a failed handshake that says nothing of the client's trust.
+func rejectionOf(err error) rejection.Cause {
+	switch {
+	case errors.Is(err, context.DeadlineExceeded), errors.Is(err, net.ErrClosed):
+		return ""
+	case errors.Is(err, tlsmitm.ErrRejected):
+		return rejection.Alert
+	case errors.Is(err, io.EOF), errors.Is(err, io.ErrUnexpectedEOF), errors.Is(err, syscall.ECONNRESET), errors.Is(err, syscall.EPIPE):
+		return rejection.HangUp
+	}
+	return rejection.Mismatch
+}

@@ -1,0 +1,96 @@
+// Package gap notes the provider connections that are not metered, each with its
+// reason and a fix.
+package gap
+
+import (
+	"github.com/hmeter/hmeter/internal/base/syncutil"
+	"github.com/hmeter/hmeter/internal/capture"
+	"github.com/hmeter/hmeter/internal/engine/caller"
+	"github.com/hmeter/hmeter/store"
+	"github.com/hmeter/hmeter/tlsmitm/trust"
+)
+
+// A Reason is the kind of a gap. Its text is part of `hmeter gaps --json`, and is stable.
+type Reason string
+
+// The reasons. docs/clients.md explains each.
+const (
+	// The connection never reached the daemon.
+	NotDiverted  Reason = "not diverted"
+	OpenBeforeUp Reason = "open before up"
+
+	// The client was not shown the CA.
+	Untrusting     Reason = Reason(trust.Untrusting)
+	OlderThanCA    Reason = Reason(trust.Older)
+	Browser        Reason = Reason(trust.Browser)
+	UnknownProcess Reason = "unknown process"
+	ForcedRoute    Reason = "forced route"
+	Forwarded      Reason = "forwarded"
+
+	// Terminating it failed, now or earlier.
+	Rejected            Reason = "rejected"
+	BotChallenge        Reason = "bot challenge"
+	ClientCertificate   Reason = "client certificate"
+	UpstreamHandshake   Reason = "upstream handshake"
+	UpstreamNotVerified Reason = "upstream not verified"
+
+	// Its plaintext could not be read.
+	UnreadableProtocol Reason = "unreadable protocol"
+	MeterOverloaded    Reason = "meter overloaded"
+	TapLostData        Reason = "tap lost data"
+	TapSawNothing      Reason = "tap saw nothing"
+	InternalError      Reason = "internal error"
+)
+
+// A Cause is why one connection is not metered, and what the user can do about it.
+type Cause struct {
+	Reason      Reason
+	Detail, Fix string
+}
+
+// OfMiss words the cause of a connection that a backend let go direct.
+func OfMiss(miss capture.Cause) Cause {
+	c := Cause{Reason: NotDiverted}
+	switch miss {
+	case capture.BeatLearning:
+		c.Detail, c.Fix = "it connected before hmeter had read the DNS answer", "its next connection is metered; `sudo hmeter up --all-https` misses none"
+	case capture.EgressFilter:
+		c.Detail, c.Fix = "its cgroup filters traffic by address, and diverting it would upset that", "run it without IPAddressDeny, IPAddressAllow and IPAccounting"
+	case capture.MarkedSocket:
+		c.Detail, c.Fix = "its socket carries a firewall mark, which hmeter could not keep", "run it without a socket mark"
+	case capture.DeviceBound:
+		c.Detail, c.Fix = "its socket is bound to a device or address", "let it connect without choosing an interface"
+	case capture.LocalServer:
+		c.Detail, c.Fix = "the tun backend cannot divert a server on this machine", "use another backend: `sudo hmeter up --backend auto`"
+	case capture.LeaseLapsed:
+		c.Detail, c.Fix = "the daemon was frozen or overloaded", "see `hmeter status` and `hmeter logs`"
+	}
+	return c
+}
+
+// A Log completes each gap with its origin, and passes it on.
+type Log struct {
+	callers *caller.Registry
+	emit    func(g store.Gap, run string)
+	pending syncutil.Tasks
+}
+
+// NewLog returns a log that gives emit each gap, with the id of its `hmeter run` or "".
+func NewLog(callers *caller.Registry, emit func(g store.Gap, run string)) *Log {
+	return &Log{callers: callers, emit: emit}
+}
+
+// Note notes a connection to host. It does not block.
+func (l *Log) Note(c *caller.Caller, host string, cause Cause) {
+	origin := l.callers.Origin(c)
+	l.pending.Go(func() {
+		o := origin()
+		l.emit(store.Gap{
+			PID: o.PID, Exe: o.Exe, Program: o.Program, User: o.User, Project: o.Project,
+			Host: host, Reason: string(cause.Reason), Detail: cause.Detail, Fix: cause.Fix,
+		}, o.Run)
+	})
+}
+
+// Wait returns once the gaps noted so far have been emitted.
+func (l *Log) Wait() { l.pending.Wait() }

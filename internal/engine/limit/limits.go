@@ -1,0 +1,266 @@
+// Package limit counts spend against the blocking budgets and the caps of `hmeter
+// run`, says when a call must be refused, and sends the warnings.
+package limit
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"log/slog"
+	"slices"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/hmeter/hmeter/attribution"
+	"github.com/hmeter/hmeter/internal/base/memo"
+	"github.com/hmeter/hmeter/internal/base/syncutil"
+	"github.com/hmeter/hmeter/internal/data/budget"
+	"github.com/hmeter/hmeter/internal/engine/caller"
+	"github.com/hmeter/hmeter/internal/money"
+	"github.com/hmeter/hmeter/internal/period"
+	"github.com/hmeter/hmeter/internal/query"
+	"github.com/hmeter/hmeter/internal/usage/meter"
+	"github.com/hmeter/hmeter/store"
+)
+
+// Limits are the budgets and caps as the daemon enforces them. It is safe for
+// concurrent use.
+type Limits struct {
+	db      *store.Writer
+	callers *caller.Registry
+	log     *slog.Logger
+
+	budgets  atomic.Pointer[[]budget.Budget]
+	blocking atomic.Bool // any budget blocks
+	caps     caller.Table[spendCap]
+	version  atomic.Int64
+	changed  syncutil.Signal
+	// paidByUse has when each key made its last call, if that was billed by use. A
+	// plan's token is billed so for extra usage.
+	paidByUse *memo.Map[string, time.Time]
+
+	mu sync.Mutex // guards unstored
+	// unstored is the cost, by project, of the records that have come while the
+	// store has a problem.
+	unstored map[string]spend
+}
+
+type spend struct{ billed, onPlan money.USD }
+
+// A spendCap is the limit of one `hmeter run --max-cost`.
+type spendCap struct {
+	limit  money.USD
+	spent  atomic.Int64
+	warned atomic.Bool // of an unpriced call
+}
+
+func (c *spendCap) reached() bool { return money.USD(c.spent.Load()) >= c.limit }
+
+// New returns limits with the budgets that db holds.
+func New(db *store.Writer, callers *caller.Registry, log *slog.Logger) *Limits {
+	l := &Limits{
+		db: db, callers: callers, log: log,
+		changed: syncutil.NewSignal(), paidByUse: memo.New[string, time.Time](1024), unstored: map[string]spend{},
+	}
+	l.budgets.Store(new([]budget.Budget))
+	l.Reload()
+	return l
+}
+
+// Reload reads the budgets again. Call it after every edit, since retag, prune,
+// import and reprice change what has been spent.
+func (l *Limits) Reload() {
+	budgets, err := budget.Load(context.Background(), l.db.Reader)
+	if err != nil {
+		l.log.Error("read the budgets", "error", err)
+		return
+	}
+	l.budgets.Store(&budgets)
+	l.blocking.Store(slices.ContainsFunc(budgets, func(b budget.Budget) bool { return b.Block }))
+	l.change()
+}
+
+// Cap limits what a run may cost.
+func (l *Limits) Cap(ctx context.Context, run *caller.Attachment, limit money.USD) {
+	// The run may have begun under an earlier daemon.
+	began := time.Now().Add(run.Root.Start - attribution.Now() - time.Second)
+	c := &spendCap{limit: limit}
+	sum, err := query.Sum(ctx, l.db.Reader, query.Query{Filter: query.Filter{
+		Period: period.Period{Since: began}, Where: map[query.Dim][]string{query.Run: {run.RunID}},
+	}})
+	if err == nil {
+		c.spent.Store(int64(sum.Total.Cost()))
+	}
+	l.caps.Put(l.callers, run, c)
+	l.change()
+}
+
+// CapReached reports whether a run has a cap of its own, and has reached it.
+func (l *Limits) CapReached(run *caller.Attachment) bool {
+	c := l.caps.Get(run)
+	return c != nil && c.reached()
+}
+
+// Version grows with each edit and each cost that counts. A verdict holds for as
+// long as it stays the same.
+func (l *Limits) Version() int64 { return l.version.Load() }
+
+// Changed wakes one goroutine when Version has grown.
+func (l *Limits) Changed() <-chan struct{} { return l.changed }
+
+func (l *Limits) change() {
+	l.version.Add(1)
+	l.changed.Send()
+}
+
+// enforcing reports whether there is any cap or blocking budget.
+func (l *Limits) enforcing() bool { return l.blocking.Load() || !l.caps.Empty() }
+
+// Count takes each finished record.
+func (l *Limits) Count(r *store.Record) {
+	if !l.enforcing() {
+		return
+	}
+	if l.blocking.Load() && r.Usage != store.None && r.Key != "" {
+		var paid time.Time
+		if r.Billing == store.API {
+			paid = time.Now()
+		}
+		l.paidByUse.Put(r.Key, paid)
+	}
+	if r.Cost == nil || *r.Cost == 0 {
+		return
+	}
+	// A poll repeats the cost of a response that was counted as it was made.
+	if r.Run != "" && (r.Method != "GET" || r.WebSocket) {
+		for _, c := range l.caps.Around(l.callers.Run(r.Run)) {
+			c.spent.Add(int64(*r.Cost))
+		}
+	}
+	if l.blocking.Load() && l.db.Health().Problem != "" {
+		l.countUnstored(r)
+	}
+	l.change()
+}
+
+func (l *Limits) countUnstored(r *store.Record) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	sum := l.unstored[r.Project]
+	if r.Billing == store.Plan {
+		sum.onPlan += *r.Cost
+	} else {
+		sum.billed += *r.Cost
+	}
+	l.unstored[r.Project] = sum
+}
+
+func (l *Limits) unstoredUnder(b budget.Budget) (total money.USD) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	for project, sum := range l.unstored {
+		if !b.Covers(project) {
+			continue
+		}
+		total += sum.billed
+		if b.WithPlan {
+			total += sum.onPlan
+		}
+	}
+	return total
+}
+
+// on returns the caps and blocking budgets that bind a caller.
+func (l *Limits) on(c *caller.Caller) (caps []*spendCap, budgets []budget.Budget) {
+	if !l.caps.Empty() {
+		caps = l.caps.Around(l.callers.Covering(c))
+	}
+	if l.blocking.Load() {
+		project := l.callers.Origin(c)().Project
+		for _, b := range *l.budgets.Load() {
+			if b.Block && b.Covers(project) {
+				budgets = append(budgets, b)
+			}
+		}
+	}
+	return caps, budgets
+}
+
+// Bind reports whether any cap or blocking budget applies to a caller.
+func (l *Limits) Bind(c *caller.Caller) bool {
+	caps, budgets := l.on(c)
+	return len(caps)+len(budgets) > 0
+}
+
+// An Excess says why a caller may start no further paid work. It is zero under the limits.
+type Excess struct {
+	Billed string
+	OnPlan string // "" if no limit that is reached counts what a plan covers
+}
+
+// extraUsageMemory is how long a plan's token that was billed by use is taken to go
+// on so. Only a call that is let through can show that it no longer does.
+const extraUsageMemory = time.Hour
+
+// Refusal returns why a payer's request is refused, or "".
+func (l *Limits) Refusal(over Excess, payer meter.Payer) string {
+	if paid, _ := l.paidByUse.Get(payer.Key); payer.Plan && time.Since(paid) > extraUsageMemory {
+		return over.OnPlan
+	}
+	return over.Billed
+}
+
+// Check is [Limits.Settle] and then [Limits.Reached], for a caller that any limit binds.
+func (l *Limits) Check(c *caller.Caller, catchUp func(context.Context)) Excess {
+	if !l.Bind(c) {
+		return Excess{}
+	}
+	l.Settle(catchUp)
+	return l.Reached(c)
+}
+
+// Settle has every call that has ended counted, within two seconds. catchUp must
+// return once those calls have their records.
+func (l *Limits) Settle(catchUp func(context.Context)) {
+	ctx, cancel := context.WithTimeout(context.Background(), 2*time.Second)
+	defer cancel()
+	catchUp(ctx)
+	if l.db.Health().Problem != "" {
+		return
+	}
+	if l.blocking.Load() {
+		_ = l.db.Flush(ctx) // what it has not taken counts at the next call
+	}
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	clear(l.unstored)
+}
+
+// Reached judges a caller by what has been counted so far. When it cannot tell, the
+// caller is under its limits.
+func (l *Limits) Reached(c *caller.Caller) (over Excess) {
+	caps, budgets := l.on(c)
+	for _, c := range caps {
+		if c.reached() {
+			why := fmt.Sprintf("%sthe command has cost %s, and its --max-cost budget is %s", budget.Blocked, money.USD(c.spent.Load()), c.limit)
+			return Excess{why, why}
+		}
+	}
+	for _, b := range budgets {
+		s, err := b.Status(context.Background(), l.db.Reader, time.Now())
+		if err != nil {
+			l.log.Warn("sum a budget's spend", "error", err)
+		}
+		s.Spent += l.unstoredUnder(b)
+		if s.Spent < b.Limit {
+			continue
+		}
+		why := fmt.Sprintf("%s%s, until %s; see `hmeter budget list`", budget.Blocked, s, s.Until.Format(time.DateOnly))
+		over.Billed = cmp.Or(over.Billed, why)
+		if b.WithPlan {
+			over.OnPlan = cmp.Or(over.OnPlan, why)
+		}
+	}
+	return over
+}

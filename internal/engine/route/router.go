@@ -1,0 +1,180 @@
+package route
+
+import (
+	"cmp"
+	"crypto/x509"
+	"log/slog"
+	"net/url"
+	"path/filepath"
+	"time"
+
+	"golang.org/x/net/http/httpproxy"
+
+	"github.com/hmeter/hmeter/attribution"
+	"github.com/hmeter/hmeter/ebpf/tap"
+	"github.com/hmeter/hmeter/internal/base/memo"
+	"github.com/hmeter/hmeter/internal/base/syncutil"
+	"github.com/hmeter/hmeter/internal/data/config"
+	"github.com/hmeter/hmeter/internal/engine/rejection"
+	"github.com/hmeter/hmeter/tlsmitm"
+	"github.com/hmeter/hmeter/tlsmitm/trust"
+)
+
+// A Predictor says whether a process trusts a CA, as a [trust.Store] does.
+type Predictor interface {
+	Predict(p *attribution.Process, ca *x509.Certificate, host string) trust.Verdict
+}
+
+// Config is what a Router needs.
+type Config struct {
+	Routes     *config.Config
+	CA         *tlsmitm.CA
+	Terminator *tlsmitm.Terminator
+	Trust      Predictor
+	StateDir   string
+	Log        *slog.Logger
+}
+
+// A Router gathers the facts for [Decide], and remembers how terminating has gone
+// for each client. It is safe for concurrent use.
+type Router struct {
+	cfg        Config
+	rejections *rejection.History
+	saving     syncutil.Tasks
+	// direct holds the processes that have connected past the proxy in their variables.
+	direct *memo.Map[attribution.ID, bool]
+}
+
+// New returns a router that knows what the last one learnt.
+func New(cfg Config) *Router {
+	rejections, err := rejection.Load(filepath.Join(cfg.StateDir, "clients.json"), time.Now)
+	if err != nil {
+		cfg.Log.Warn("the clients that rejected the CA were forgotten", "error", err)
+	}
+	return &Router{cfg: cfg, rejections: rejections, direct: memo.New[attribution.ID, bool](1024)}
+}
+
+// A Route is a plan, with what else was found out on the way to it.
+type Route struct {
+	Plan
+	Runtime string           // such as "Node"; empty if it is unknown
+	Client  rejection.Client // set if Terminate is
+	// Tunnelled are the connections of other processes that a forced route
+	// terminates here. Their taps must not count the same calls.
+	Tunnelled []tap.Conn
+}
+
+// ForProcess returns the route that p's next connection to host is likely to take.
+func (r *Router) ForProcess(p *attribution.Process, host string) Route {
+	_, route := r.examine(p, host)
+	return route
+}
+
+func (r *Router) examine(p *attribution.Process, host string) (Facts, Route) {
+	f := Facts{
+		Program: p.Program, Host: host,
+		Verdict: r.cfg.Trust.Predict(p, r.cfg.CA.Issuer(host), host), Forced: r.cfg.Routes.ForcedRoute(p.Exe, p.Program, host),
+	}
+	route := Route{Plan: Decide(f), Runtime: f.Verdict.Runtime}
+	if route.Terminate {
+		route.Client = rejection.ClientOf(p, route.Runtime)
+		f.Rejection, f.Inherited = r.rejections.PassCause(route.Client)
+		route.Plan = Decide(f)
+	}
+	return f, route
+}
+
+// ForConnection returns the route of the connection on which p has sent hello. It
+// looks up only the facts that can still change the plan.
+func (r *Router) ForConnection(p *attribution.Process, hello *tlsmitm.Hello, host string, mustBeAnswered bool) Route {
+	if ProxyOf(p, host) != nil {
+		r.direct.Put(p.ID, true)
+	}
+	f, route := r.examine(p, host)
+	f.MustBeAnswered = mustBeAnswered
+	if route.mayBeForwarded() {
+		tunnels := p.Tunnels(len(hello.Raw))
+		f.Tunnelled, f.ForeignHello = len(tunnels) > 0, rejection.ForeignHello(route.Runtime, hello.Extensions())
+		if route.Forced {
+			route.Tunnelled, f.BrowserTunnel = clientsOf(tunnels, hello)
+		}
+	}
+	if Decide(f).Terminate {
+		f.Unanswerable = r.cfg.Terminator.Check(hello)
+	}
+	route.Plan = Decide(f)
+	return route
+}
+
+// clientsOf returns the other ends of a proxy's connections that are on this machine.
+func clientsOf(tunnels []attribution.Socket, hello *tlsmitm.Hello) (conns []tap.Conn, browser bool) {
+	for _, s := range tunnels {
+		peer, err := attribution.FindSocket(s.Remote, s.Local)
+		if err != nil {
+			continue
+		}
+		client, err := attribution.Lookup(peer.PID())
+		if err != nil {
+			continue
+		}
+		if trust.IsBrowser(client) {
+			return conns, true
+		}
+		conns = append(conns, tap.Conn{PID: client.PID, Src: s.Remote, Dst: s.Local, Hello: hello.Raw})
+	}
+	return conns, false
+}
+
+// BeginHandshake is [rejection.History.BeginHandshake].
+func (r *Router) BeginHandshake(c rejection.Client) (done func(), passes rejection.Cause) {
+	return r.rejections.BeginHandshake(c)
+}
+
+// Completed notes a handshake that c has accepted.
+func (r *Router) Completed(c rejection.Client) {
+	r.rejections.Completed(c)
+	r.saveSoon()
+}
+
+// Failed notes a connection that went wrong for c, and reports whether c is no
+// longer terminated.
+func (r *Router) Failed(c rejection.Client, cause rejection.Cause, begun time.Time) bool {
+	defer r.saveSoon()
+	return r.rejections.Failed(c, cause, begun)
+}
+
+func (r *Router) saveSoon() {
+	if r.rejections.Unsaved() {
+		r.saving.Go(r.save)
+	}
+}
+
+func (r *Router) save() {
+	if err := r.rejections.Save(); err != nil {
+		r.cfg.Log.Warn("save which clients accept the CA", "error", err)
+	}
+}
+
+// Flush returns once what has been learnt so far is saved.
+func (r *Router) Flush() {
+	r.saving.Wait()
+	r.save()
+}
+
+// IgnoresProxy reports whether p has connected past the proxy in its variables.
+func (r *Router) IgnoresProxy(p *attribution.Process) bool {
+	direct, _ := r.direct.Get(p.ID)
+	return direct
+}
+
+// ProxySetting returns the variable that gives p a proxy for HTTPS, or "".
+func ProxySetting(p *attribution.Process) string {
+	return cmp.Or(p.Getenv("HTTPS_PROXY"), p.Getenv("https_proxy"), p.Getenv("ALL_PROXY"), p.Getenv("all_proxy"))
+}
+
+// ProxyOf returns the proxy that p's variables give for host, or nil. It may hold a password.
+func ProxyOf(p *attribution.Process, host string) *url.URL {
+	settings := httpproxy.Config{HTTPSProxy: ProxySetting(p), NoProxy: cmp.Or(p.Getenv("NO_PROXY"), p.Getenv("no_proxy"))}
+	proxy, _ := settings.ProxyFunc()(&url.URL{Scheme: "https", Host: host}) // an invalid one is none
+	return proxy
+}
