@@ -30,7 +30,8 @@ func envCommand(p *paths.Paths) *cobra.Command {
 			}
 			vars, notes, err := trustenv.Vars(*p, os.Getenv)
 			if own := os.Getenv("SHELL"); shell == "" && own != "" && !asJSON {
-				if syntax, known = trustenv.SyntaxOf(own); !known {
+				syntax, known = trustenv.SyntaxOf(own)
+				if !known {
 					notes = append(notes, fmt.Sprintf("these lines are for sh, and $SHELL is %s; use `hmeter run -- COMMAND`, or the values of --json", own))
 				}
 			}

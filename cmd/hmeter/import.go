@@ -67,7 +67,8 @@ func importFile(ctx context.Context, name string, o trace.Options, stdout, stder
 	const maxShown = 100
 	shown := 0
 	o.Bad = func(problem error) {
-		if shown++; shown <= maxShown {
+		shown++
+		if shown <= maxShown {
 			progress.Clear()
 			fmt.Fprintln(stderr, "hmeter:", safetext.Line(name+", "+problem.Error()))
 		}

@@ -30,7 +30,8 @@ func pruneCommand(p *paths.Paths) *cobra.Command {
 			if err != nil {
 				return err
 			}
-			if f.Period = (period.Period{Until: f.Since}); f.Until.IsZero() {
+			f.Period = period.Period{Until: f.Since}
+			if f.Until.IsZero() {
 				return usagef("--before needs a time, such as 90d, 2026-01 or now")
 			}
 			age, _, _ := strings.Cut(sel.since, "..")

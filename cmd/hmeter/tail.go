@@ -31,7 +31,8 @@ func tailCommand(p *paths.Paths) *cobra.Command {
 			if t.Filter, t.Now, err = sel.filter(); err != nil {
 				return err
 			}
-			if t.Follow = !once; t.Lines < 0 {
+			t.Follow = !once
+			if t.Lines < 0 {
 				return usagef("--lines must be a number of calls, or 0 for none")
 			}
 			return withMatch(cmd, *p, args, &t.Filter, func(match report.Match) error {

@@ -79,7 +79,8 @@ func hasUpFlags(cmd *cobra.Command) bool {
 }
 
 func checkUpFlags(opts *control.Options) error {
-	if opts.Backend = strings.ToLower(opts.Backend); !slices.Contains(backends.Names(), opts.Backend) {
+	opts.Backend = strings.ToLower(opts.Backend)
+	if !slices.Contains(backends.Names(), opts.Backend) {
 		return usagef("--backend is %q; it must be one of %s", opts.Backend, strings.Join(backends.Names(), ", "))
 	}
 	return nil

@@ -75,7 +75,8 @@ func Metered(ctx context.Context, p paths.Paths, req control.AttachRequest, term
 	}
 	env, notes, err := trustenv.Environ(p, os.Environ())
 	if err != nil {
-		if env = os.Environ(); errAttach == nil {
+		env = os.Environ()
+		if errAttach == nil {
 			notes = append(notes, err.Error())
 		}
 	}
@@ -123,7 +124,8 @@ func stayAttached(ctx context.Context, p paths.Paths, req control.AttachRequest,
 		if ctx.Err() != nil {
 			return interrupted
 		}
-		if interrupted = true; terms.bind() {
+		interrupted = true
+		if terms.bind() {
 			say("capture went down; until it is up again, calls reach the providers unchecked")
 		}
 		for attached := false; !attached; {

@@ -70,7 +70,8 @@ func (l launchd) enable(ctx context.Context) error { return command(ctx, l.tool,
 func (l launchd) restart(ctx context.Context) (err error) {
 	_ = l.stop(ctx) // it fails if the job is not loaded
 	for range 20 {
-		if err = command(ctx, l.tool, "bootstrap", "system", l.file()); err == nil || ctx.Err() != nil {
+		err = command(ctx, l.tool, "bootstrap", "system", l.file())
+		if err == nil || ctx.Err() != nil {
 			break
 		}
 		time.Sleep(250 * time.Millisecond)
