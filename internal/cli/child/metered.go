@@ -23,17 +23,17 @@ import (
 	"github.com/hmeter/hmeter/store"
 )
 
-// patience is how long the daemon may keep the user's command, or the prompt
+// controlTimeout is how long the daemon may keep the user's command, or the prompt
 // after it, waiting.
-const patience = 5 * time.Second
+const controlTimeout = 5 * time.Second
 
-// Terms are what a command may only run under.
+// Terms are the conditions without which a command must not run.
 type Terms struct {
 	MaxCost money.USD             // 0 for no limit
 	Replay  control.ReplayRequest // with no ids for none
 }
 
-func (t Terms) bind() bool { return t.MaxCost > 0 || t.Replay.IDs != nil }
+func (t Terms) required() bool { return t.MaxCost > 0 || t.Replay.IDs != nil }
 
 func (t Terms) impose(ctx context.Context, p paths.Paths) (err error) {
 	if t.MaxCost > 0 {
@@ -61,10 +61,10 @@ func Metered(ctx context.Context, p paths.Paths, req control.AttachRequest, term
 	// This process is attached, so the command is from its first instruction.
 	started := time.Now()
 	req.PID, req.Run = os.Getpid(), strings.ToLower(rand.Text()[:12])
-	attachCtx, cancel := context.WithTimeout(ctx, patience)
+	attachCtx, cancel := context.WithTimeout(ctx, controlTimeout)
 	_, errAttach := control.Attach.Call(attachCtx, p.Socket(), req)
 	cancel()
-	if errAttach != nil && terms.bind() {
+	if errAttach != nil && terms.required() {
 		return 0, fmt.Errorf("%s was not run, since its calls could not be held back: %w", argv[0], errAttach)
 	}
 	if err := terms.impose(ctx, p); err != nil {
@@ -125,7 +125,7 @@ func stayAttached(ctx context.Context, p paths.Paths, req control.AttachRequest,
 			return interrupted
 		}
 		interrupted = true
-		if terms.bind() {
+		if terms.required() {
 			say("capture went down; until it is up again, calls reach the providers unchecked")
 		}
 		for attached := false; !attached; {
@@ -141,7 +141,7 @@ func stayAttached(ctx context.Context, p paths.Paths, req control.AttachRequest,
 }
 
 func sayReplayed(ctx context.Context, p paths.Paths, forward bool, say func(string, ...any)) {
-	ctx, cancel := context.WithTimeout(ctx, patience)
+	ctx, cancel := context.WithTimeout(ctx, controlTimeout)
 	defer cancel()
 	tally, err := control.ReplayTally.Call(ctx, p.Socket(), control.None{})
 	if err != nil {
@@ -161,7 +161,7 @@ func sayReplayed(ctx context.Context, p paths.Paths, forward bool, say func(stri
 
 // caveats says what a run's cost leaves out, and how it stood to its cap, if it has one.
 func caveats(ctx context.Context, p paths.Paths, limit money.USD) (notes []string) {
-	ctx, cancel := context.WithTimeout(ctx, patience)
+	ctx, cancel := context.WithTimeout(ctx, controlTimeout)
 	defer cancel()
 	tally, err := control.Tally.Call(ctx, p.Socket(), control.None{})
 	if err != nil { // as from a daemon that has only just come up
@@ -188,7 +188,7 @@ func caveats(ctx context.Context, p paths.Paths, limit money.USD) (notes []strin
 }
 
 func cost(ctx context.Context, p paths.Paths, run string, started time.Time) (string, error) {
-	ctx, cancel := context.WithTimeout(ctx, patience)
+	ctx, cancel := context.WithTimeout(ctx, controlTimeout)
 	defer cancel()
 	if _, err := control.Flush.Call(ctx, p.Socket(), control.FlushRequest{Run: run}); err != nil {
 		return "", err

@@ -1,14 +1,11 @@
 package flow
 
 import (
-	"errors"
 	"net"
 	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
-
-	"golang.org/x/sys/unix"
 
 	"github.com/hmeter/hmeter/internal/capture"
 	"github.com/hmeter/hmeter/internal/engine/caller"
@@ -102,10 +99,7 @@ func (f *flow) delivered() bool {
 
 // abandoned reports whether the client has closed its end, without reading from it.
 func (f *flow) abandoned() (gone bool) {
-	err := withSocket(f.TCPConn, func(fd int) {
-		n, _, err := unix.Recvfrom(fd, make([]byte, 1), unix.MSG_PEEK|unix.MSG_DONTWAIT)
-		gone = n == 0 && err == nil || errors.Is(err, unix.ECONNRESET)
-	})
+	err := withSocket(f.TCPConn, func(fd int) { gone = peerClosed(fd) })
 	return gone || err != nil
 }
 

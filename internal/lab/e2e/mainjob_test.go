@@ -28,7 +28,7 @@ func TestMainJob(t *testing.T) {
 func TestPackages(t *testing.T) {
 	onMachine(t, func(t *testing.T, m *machine) {
 		// The lab's root is the caller, so Go finds its modules as it did outside.
-		m.Sh(`HMETER_BINARY=$(command -v hmeter) ../../scripts/release 1.2.3-rc1 /run/dist`)
+		m.Sh(`HMETER_BINARY=$(command -v hmeter) ../../../scripts/release 1.2.3-rc1 /run/dist`)
 		for _, list := range []string{"tar -tf /run/dist/*.tar.gz", "rpm -qlp /run/dist/*.rpm", "dpkg -c /run/dist/*.deb"} {
 			files := m.Sh(list)
 			for _, file := range []string{"bin/hmeter", "man1/hmeter.1.gz", "completions/hmeter", "/_hmeter", "hmeter.fish", "THIRD-PARTY"} {

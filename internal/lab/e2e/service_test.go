@@ -21,19 +21,19 @@ const systemctl = `#!/bin/sh
 unit=/etc/systemd/system/hmeter.service
 stop() {
   [ -s /run/unit.pid ] || return 0
-  pid=$(cat /run/unit.pid); rm /run/unit.pid
-  kill "$pid" 2>/dev/null || return 0
-  while kill -0 "$pid" 2>/dev/null; do sleep 0.02; done
+  group=-$(cat /run/unit.pid); rm /run/unit.pid
+  kill -TERM "$group" 2>/dev/null || return 0
+  while kill -0 "$group" 2>/dev/null; do sleep 0.02; done
 }
 case $1 in
   enable | disable) exec /usr/bin/systemctl --root=/ "$@" ;;
   stop) stop ;;
-  restart) stop; env -i PATH=/usr/sbin:/usr/bin setsid -f "$0" manage >/dev/null 2>&1 ;;
+  restart) stop; env -i PATH=/usr/sbin:/usr/bin setsid "$0" manage >/dev/null 2>&1 & echo $! >/run/unit.pid ;;
   manage)
     caps=$(sed -n 's/^CapabilityBoundingSet=//p' $unit | tr -d '\n' | tr A-Z a-z | sed 's/ *cap_/,+/g')
-    until unshare -m sh -c "echo \$\$ >/run/unit.pid; mount --bind /usr/local/share/ca-certificates /usr/local/share/ca-certificates
+    until unshare -m sh -c "mount --bind /usr/local/share/ca-certificates /usr/local/share/ca-certificates
       mount -o remount,bind,ro /usr; exec setpriv --no-new-privs --bounding-set -all$caps $(sed -n 's/^ExecStart=//p' $unit)"
-    do sleep 0.2; [ -e /run/unit.pid ] || exit; done ;;
+    do sleep 0.2; done ;;
 esac
 `
 
