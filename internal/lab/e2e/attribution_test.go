@@ -84,7 +84,7 @@ func TestAttachedOnly(t *testing.T) {
 				t.Errorf("%s: %s", line, answer)
 			}
 		}
-		sh.ask("echo the last run has exited")
+		sh.ask("echo ok") // after the last run has exited
 		if attached := m.status().Attached; len(attached) != 1 || attached[0].Project != "acme" {
 			t.Errorf("status lists %+v", attached)
 		}
