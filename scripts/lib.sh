@@ -37,6 +37,20 @@ need_debian() {
   as_root "${turn[@]}" env DEBIAN_FRONTEND=noninteractive apt-get install -y -qq --no-install-recommends "${missing[@]}" >/dev/null
 }
 
+# go_tool NAME installs a pinned program beside Go's build cache, and prints its path.
+go_tool() {
+  local package
+  case $1 in
+    apidiff) package=golang.org/x/exp/cmd/apidiff@v0.0.0-20261211212107-2c960c75c82f ;;
+    golangci-lint) package=github.com/golangci/golangci-lint/v2/cmd/golangci-lint@v2.15.0 ;;
+    nfpm) package=github.com/goreleaser/nfpm/v2/cmd/nfpm@v2.46.3 ;;
+  esac
+  local dir
+  dir=$(dirname "$(go env GOCACHE)")/hmeter-tools/${package#*@}
+  [ -x "$dir/$1" ] || CGO_ENABLED=0 GOFLAGS=-race=false GOBIN=$dir go install -ldflags='-s -w' -gcflags='all=-l -dwarf=false' "$package" || return
+  echo "$dir/$1"
+}
+
 # need_compilers sees to Go and a C compiler. Go 1.21 and later fetch the
 # version that go.mod asks for.
 need_compilers() {
