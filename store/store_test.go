@@ -10,6 +10,7 @@ import (
 	"strings"
 	"sync"
 	"testing"
+	"testing/synctest"
 	"time"
 
 	"github.com/google/go-cmp/cmp"
@@ -33,6 +34,20 @@ func call(id string) store.Record {
 		ID: id, Time: now, Method: "POST", Status: 200, Usage: store.Reported, Billing: store.API,
 		Tokens: store.Tokens{Input: 10, Output: 5}, Cost: new(money.Dollar),
 	}
+}
+
+// What a crash can lose is bounded in time. The clock is fake, so load cannot fail this.
+func TestRecordsAreWrittenWithoutAFlush(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		w := storetest.Open(t, tempDB(t))
+		for i := range 3 {
+			w.Put(call(fmt.Sprint("call-", i)))
+			time.Sleep(200 * time.Millisecond)
+			if n := len(storetest.All(t, w.Reader)); n != i+1 {
+				t.Fatalf("%d of %d records are on disk", n, i+1)
+			}
+		}
+	})
 }
 
 func tempDB(t testing.TB) string { return filepath.Join(t.TempDir(), "hmeter.db") }
@@ -74,7 +89,8 @@ func total(t testing.TB, r *store.Reader) query.Totals {
 	t.Helper()
 	var want, unnamed query.Totals
 	for _, rec := range storetest.All(t, r) {
-		if want.AddCall(new(rec.Call())); rec.Project == "" {
+		want.AddCall(new(rec.Call()))
+		if rec.Project == "" {
 			unnamed.AddCall(new(rec.Call()))
 		}
 	}
@@ -188,13 +204,13 @@ func TestSnapshots(t *testing.T) {
 	}
 	put(t, w, snapshot("ends"), snapshot("hangs"))
 	check(t, storetest.Open(t, path).Close()) // another writer must leave them alone
-	if flying := must(w.InFlight(t.Context())); len(flying) != 2 || total(t, w.Reader).Calls != 0 {
-		t.Fatalf("in flight: %+v", flying)
+	if snapshotIDs := must(w.InFlight(t.Context())); len(snapshotIDs) != 2 || total(t, w.Reader).Calls != 0 {
+		t.Fatalf("in flight: %+v", snapshotIDs)
 	}
 	put(t, w, call("ends"))
 	put(t, w, snapshot("ends")) // a straggler
-	if flying := must(w.InFlight(t.Context())); len(flying) != 1 || flying[0].ID != "hangs" {
-		t.Fatalf("in flight: %+v", flying)
+	if snapshotIDs := must(w.InFlight(t.Context())); len(snapshotIDs) != 1 || snapshotIDs[0].ID != "hangs" {
+		t.Fatalf("in flight: %+v", snapshotIDs)
 	}
 	check(t, w.Close())
 	all := storetest.All(t, w.Reader)
@@ -210,7 +226,8 @@ func TestTwoWritersAtOnce(t *testing.T) {
 		wg.Go(func() {
 			w := must(store.OpenWriter(path))
 			for i, r := range half {
-				if w.Put(r); i%20 == 0 {
+				w.Put(r)
+				if i%20 == 0 {
 					_ = w.Flush(t.Context()) // if the other holds the lock, Close writes it
 				}
 			}

@@ -228,7 +228,8 @@ func TestBlockStopsATappedWebSocket(t *testing.T) {
 		m.awaitHeld()
 		client.ask(socketURL)
 		for range 2 { // the open socket, and then a new one
-			if client.tell(socketURL); !strings.HasPrefix(client.line(), "error") {
+			client.tell(socketURL)
+			if !strings.HasPrefix(client.line(), "error") {
 				t.Error("a turn passed")
 			}
 		}
@@ -348,7 +349,10 @@ func TestEditsAndUnpricedCallsWarn(t *testing.T) {
 			}
 		}
 		want("unpriced", "the overall monthly budget")
-		time.Sleep(1100 * time.Millisecond) // a look that the calls brought about must not stand in for the edit's
+		// This alert shows that no check of the budgets is pending, so only the edit can cause the next.
+		m.dev.must("hmeter", "budget", "set", "5", "--block", "--project", "last")
+		m.dev.with("HMETER_PROJECT=last").must("curl", "-s", "-d", `{"model":"claude-new-9"}`, messagesURL)
+		want("unpriced", "the monthly budget of last")
 		m.dev.must("hmeter", "retag", "--period", "all", "--to", "acme", "--yes")
 		want("budget", "the monthly budget of acme")
 	})

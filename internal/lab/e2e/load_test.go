@@ -9,6 +9,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"maps"
 	"math/rand/v2"
 	"net/http"
 	"os"
@@ -22,9 +23,9 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
-	"github.com/hmeter/hmeter/internal/data/control"
 	"github.com/hmeter/hmeter/internal/lab"
 	"github.com/hmeter/hmeter/internal/lab/labtest"
+	"github.com/hmeter/hmeter/internal/lab/storetest"
 	"github.com/hmeter/hmeter/internal/money"
 	"github.com/hmeter/hmeter/store"
 )
@@ -84,7 +85,7 @@ func residentKB(t *testing.T, pid int) (kb int) {
 // the race detector, which takes memory of its own.
 func measuresMemory() bool {
 	info, _ := debug.ReadBuildInfo()
-	return sized(false, true) && !slices.Contains(info.Settings, debug.BuildSetting{Key: "-race", Value: "true"})
+	return labtest.Soak && !slices.Contains(info.Settings, debug.BuildSetting{Key: "-race", Value: "true"})
 }
 
 func openFiles(pid int) int {
@@ -201,6 +202,25 @@ func TestSlowReaderAndSilentStream(t *testing.T) {
 	})
 }
 
+// allStored reports whether each call has a record or a snapshot. It reads the
+// database itself, since a command would first have the daemon flush.
+func allStored(t *testing.T, calls map[string]store.Usage) bool {
+	db, missing := store.NewReader("/var/lib/hmeter/data/hmeter.db"), maps.Clone(calls)
+	snapshots, err := db.InFlight(t.Context())
+	if err != nil {
+		t.Fatal(err)
+	}
+	for _, r := range snapshots {
+		if missing[r.UserAgent] == store.Partial {
+			delete(missing, r.UserAgent)
+		}
+	}
+	for _, r := range storetest.All(t, db) {
+		delete(missing, r.UserAgent)
+	}
+	return len(missing) == 0
+}
+
 func TestKillUnderLoad(t *testing.T) {
 	onMachine(t, func(t *testing.T, m *machine) {
 		random := rand.New(rand.NewPCG(1, 1))
@@ -227,29 +247,35 @@ func TestKillUnderLoad(t *testing.T) {
 					}
 				})
 			}
-			// The promises are in time, so a quick run, which shares the machine
-			// with other tests, waits for them in place of checking them.
-			time.Sleep(time.Duration(random.Int64N(int64(1500 * time.Millisecond))))
-			killed := time.Now()
-			if sized(true, false) {
-				time.Sleep(time.Second)
-				killed = time.Now()
-				if _, err := control.Flush.Call(t.Context(), "/var/lib/hmeter/control.sock", control.FlushRequest{}); err != nil {
-					t.Fatal(err)
+			// promise notes the calls that must survive a kill at that time.
+			promise := func(killed time.Time) {
+				for label, at := range ended.Range {
+					if killed.Sub(at.(time.Time)) >= 500*time.Millisecond {
+						want[label.(string)] = store.Reported
+					}
 				}
-				time.Sleep(time.Second)
+				if killed.Sub(began) >= time.Second {
+					want[held] = store.Partial
+				}
+			}
+			time.Sleep(time.Duration(random.Int64N(int64(1500 * time.Millisecond))))
+			// The soak has the machine to itself, and holds the daemon to the times.
+			// A quick run gives it as long as it needs, but never asks it to write.
+			killed := time.Now()
+			if !labtest.Soak {
+				labtest.Eventually(t, "a call to end", func() bool {
+					_, ok := ended.Load(fmt.Sprint(round, "-0-0"))
+					return ok
+				})
+				promise(time.Now().Add(time.Second)) // all that have ended, and the held one
+				labtest.Eventually(t, "the daemon to write the calls", func() bool { return allStored(t, want) })
 			}
 			m.kill(pid, syscall.SIGKILL)
 			clients.Wait()
 			stream.Close()
 			m.awaitExit(pid)
-			for label, at := range ended.Range {
-				if killed.Sub(at.(time.Time)) >= 500*time.Millisecond {
-					want[label.(string)] = store.Reported
-				}
-			}
-			if killed.Sub(began) >= time.Second {
-				want[held] = store.Partial
+			if labtest.Soak {
+				promise(killed)
 			}
 		}
 		seen := map[string]bool{}
