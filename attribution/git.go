@@ -39,7 +39,8 @@ func repositoryAt(v asuser.View, dir string) (repository, bool) {
 		common = gitDir
 		if shared := firstLine(v, path.Join(gitDir, "commondir")); shared != "" {
 			common = resolve(gitDir, shared)
-			if r.main = common; strings.HasPrefix(path.Base(common), ".") { // .git, or .bare
+			r.main = common
+			if strings.HasPrefix(path.Base(common), ".") { // .git, or .bare
 				r.main = path.Dir(common)
 			}
 		}
@@ -75,11 +76,11 @@ func branchOf(v asuser.View, gitDir, head string) string {
 		if !ok || name == ".invalid" { // the reftable format keeps the real one elsewhere
 			return ""
 		}
-		return tidy(name)
+		return cleanName(name)
 	}
 	for _, file := range []string{"rebase-merge/head-name", "rebase-apply/head-name"} {
 		if name, ok := strings.CutPrefix(firstLine(v, path.Join(gitDir, file)), "refs/heads/"); ok {
-			return tidy(name)
+			return cleanName(name)
 		}
 	}
 	if (len(head) == 40 || len(head) == 64) && strings.Trim(head, "0123456789abcdef") == "" {
@@ -96,7 +97,8 @@ func remoteURL(config string) string {
 		if header, ok := strings.CutPrefix(line, "["); ok {
 			header, line, _ = strings.Cut(header, "]")
 			section, name, _ := strings.Cut(header, " ")
-			if remote = ""; strings.EqualFold(section, "remote") {
+			remote = ""
+			if strings.EqualFold(section, "remote") {
 				remote = strings.Trim(name, `" `)
 			}
 		}
@@ -139,5 +141,5 @@ func cleanRemote(address string) string {
 	if repo == "" {
 		return ""
 	}
-	return tidy(strings.ToLower(u.Hostname()) + "/" + repo)
+	return cleanName(strings.ToLower(u.Hostname()) + "/" + repo)
 }

@@ -54,7 +54,8 @@ func (ns *names) of(r repository, keep bool) (string, error) {
 	}
 	err := ns.load()
 	known, ok := ns.byPath[n.Path]
-	if n.Name = known.Name; !ok {
+	n.Name = known.Name
+	if !ok {
 		n.Name = ns.choose(n)
 	}
 	if keep && n != known && len(ns.byPath) < maxRepositories {
@@ -73,14 +74,14 @@ func (ns *names) choose(n naming) string {
 		return name
 	}
 	name := folderName(n.Path)
-	for dir := path.Dir(n.Path); ns.taken[tidy(name)]; dir = path.Dir(dir) {
+	for dir := path.Dir(n.Path); ns.taken[cleanName(name)]; dir = path.Dir(dir) {
 		if dir == "/" || len(name) > maxName {
 			sum := sha256.Sum256([]byte(n.Path))
-			return tidy(fmt.Sprintf("%.45s-%x", folderName(n.Path), sum[:3]))
+			return cleanName(fmt.Sprintf("%.45s-%x", folderName(n.Path), sum[:3]))
 		}
 		name = path.Base(dir) + "/" + name
 	}
-	return tidy(name)
+	return cleanName(name)
 }
 
 func (ns *names) add(n naming) {

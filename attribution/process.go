@@ -32,7 +32,7 @@ type ID struct {
 
 // Alive reports whether the process is still running.
 func (id ID) Alive() bool {
-	k, err := readKin(id.PID)
+	k, err := readLineage(id.PID)
 	return err == nil && k.ID == id
 }
 
@@ -63,13 +63,13 @@ type Process struct {
 
 	state   state
 	cwd     atomic.Pointer[string]
-	project atomic.Pointer[placed] // the last one found, for when Root is gone
+	project atomic.Pointer[folderInfo] // the last one found, for when Root is gone
 	// listeners says, by inode, which of the machine's listening sockets it holds.
 	listeners atomic.Pointer[map[uint32]bool]
 }
 
-// kin is a process's place in the family tree.
-type kin struct {
+// lineage is a process's place in the process tree.
+type lineage struct {
 	ID
 	parent int
 	forked bool      // it has not run exec since its fork
@@ -116,7 +116,8 @@ func lookup(pid int) (*Process, error) {
 			return p, nil
 		}
 		// An exec meanwhile would mix the facts of two programs.
-		if k, s, err = readState(pid); err != nil || s == p.state || try == 2 {
+		k, s, err = readState(pid)
+		if err != nil || s == p.state || try == 2 {
 			processes.Put(pid, p)
 			return p, nil
 		}
@@ -125,7 +126,7 @@ func lookup(pid int) (*Process, error) {
 }
 
 // newProcess reports whether it could read all that there is.
-func newProcess(k kin, s state) (p *Process, whole bool) {
+func newProcess(k lineage, s state) (p *Process, whole bool) {
 	p = &Process{ID: k.ID, Loaded: loaded(k), Exe: s.exe, UID: s.uid, GID: s.gid, Root: s.root, state: s}
 	p.Cwd()
 	// These come from the process's memory, which a hung mount can keep locked.
@@ -152,19 +153,20 @@ func clip(list []string) []string {
 	total := 0
 	for i, s := range list {
 		list[i] = strings.Clone(s[:min(len(s), maxEntry)])
-		if total += len(list[i]) + 16; total > maxTotal {
+		total += len(list[i]) + 16
+		if total > maxTotal {
 			return nil
 		}
 	}
 	return list
 }
 
-func loaded(k kin) time.Duration {
+func loaded(k lineage) time.Duration {
 	for range maxDepth {
 		if !k.forked {
 			return k.Start
 		}
-		parent, err := readKin(k.parent)
+		parent, err := readLineage(k.parent)
 		if err != nil || parent.Start > k.Start || parent.image != k.image {
 			break
 		}
@@ -235,12 +237,12 @@ const maxDepth = 256
 // Ancestors returns the process's present parent, that one's parent, and so on.
 func (id ID) Ancestors() []ID {
 	var ids []ID
-	k, err := readKin(id.PID)
+	k, err := readLineage(id.PID)
 	if err != nil || k.ID != id {
 		return nil
 	}
 	for len(ids) < maxDepth {
-		parent, err := readKin(k.parent)
+		parent, err := readLineage(k.parent)
 		if err != nil || parent.Start > k.Start {
 			break
 		}
@@ -252,7 +254,7 @@ func (id ID) Ancestors() []ID {
 // Descendants returns the process's present children, theirs, and so on.
 func (id ID) Descendants() []ID {
 	all := family()
-	if !slices.ContainsFunc(all, func(k kin) bool { return k.ID == id }) {
+	if !slices.ContainsFunc(all, func(k lineage) bool { return k.ID == id }) {
 		return nil
 	}
 	children := map[int][]ID{}
@@ -276,11 +278,11 @@ func Running() []ID {
 	return ids
 }
 
-func family() []kin {
+func family() []lineage {
 	pids, _ := process.Pids() // without a list there is nothing to report
-	all := make([]kin, 0, len(pids))
+	all := make([]lineage, 0, len(pids))
 	for _, pid := range pids {
-		if k, err := readKin(int(pid)); err == nil {
+		if k, err := readLineage(int(pid)); err == nil {
 			all = append(all, k)
 		}
 	}

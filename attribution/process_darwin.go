@@ -25,13 +25,13 @@ func Boot() string {
 // ExeFile returns a path that opens the file that the process runs.
 func (p *Process) ExeFile() string { return p.Exe }
 
-func readKinfo(pid int) (kin, *unix.KinfoProc, error) {
+func readKinfo(pid int) (lineage, *unix.KinfoProc, error) {
 	const zombie, hasExeced = 5, 0x4000
 	info, err := unix.SysctlKinfoProc("kern.proc.pid", pid)
 	if err != nil || pid <= 0 || int(info.Proc.P_pid) != pid || info.Proc.P_stat == zombie {
-		return kin{}, nil, ErrGone
+		return lineage{}, nil, ErrGone
 	}
-	k := kin{
+	k := lineage{
 		ID:     ID{PID: pid, Start: time.Duration(info.Proc.P_starttime.Nano())},
 		parent: int(info.Eproc.Ppid),
 		forked: info.Proc.P_flag&hasExeced == 0,
@@ -43,20 +43,20 @@ func readKinfo(pid int) (kin, *unix.KinfoProc, error) {
 	return k, info, nil
 }
 
-func readKin(pid int) (kin, error) {
+func readLineage(pid int) (lineage, error) {
 	k, _, err := readKinfo(pid)
 	return k, err
 }
 
-func readState(pid int) (kin, state, error) {
+func readState(pid int) (lineage, state, error) {
 	k, info, err := readKinfo(pid)
 	if err != nil {
-		return kin{}, state{}, err
+		return lineage{}, state{}, err
 	}
 	const pathInfo, pathInfoSize = 11, 4096
 	path, err := pidInfo(pid, pathInfo, pathInfoSize)
 	if err != nil {
-		return kin{}, state{}, err
+		return lineage{}, state{}, err
 	}
 	cred := info.Eproc.Ucred
 	s := state{id: k.ID, image: k.image, exe: unix.ByteSliceToString(path), uid: int(cred.Uid), gid: int(cred.Groups[0])}

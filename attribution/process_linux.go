@@ -57,7 +57,8 @@ func readProc(pid int, name string, buf []byte) ([]byte, error) {
 		if err != nil {
 			return nil, gone(err)
 		}
-		if buf = buf[:len(buf)+n]; len(buf) < cap(buf) {
+		buf = buf[:len(buf)+n]
+		if len(buf) < cap(buf) {
 			return buf, nil
 		}
 		buf = slices.Grow(buf, len(buf))
@@ -71,15 +72,15 @@ func gone(err error) error {
 	return err
 }
 
-func readKin(pid int) (kin, error) {
+func readLineage(pid int) (lineage, error) {
 	stat, err := readProc(pid, "stat", make([]byte, 0, 1024))
 	if err != nil {
-		return kin{}, err
+		return lineage{}, err
 	}
 	// The name in brackets, which is field 2 in proc(5), may hold anything.
 	fields := strings.Fields(string(stat[bytes.LastIndexByte(stat, ')')+1:]))
 	if len(fields) < 26 {
-		return kin{}, ErrGone
+		return lineage{}, ErrGone
 	}
 	field := func(n int) uint64 {
 		v, _ := strconv.ParseUint(fields[n-3], 10, 64) // the fields used are unsigned
@@ -87,10 +88,10 @@ func readKin(pid int) (kin, error) {
 	}
 	// A zombie with further threads is a live process whose first thread ended.
 	if s := fields[0]; (s == "Z" || s == "X") && field(20) <= 1 {
-		return kin{}, ErrGone
+		return lineage{}, ErrGone
 	}
 	const forkNoExec = 0x40
-	return kin{
+	return lineage{
 		ID:     ID{PID: pid, Start: time.Duration(field(22)) * Tick},
 		parent: int(field(4)),
 		forked: field(9)&forkNoExec != 0,
@@ -98,14 +99,14 @@ func readKin(pid int) (kin, error) {
 	}, nil
 }
 
-func readState(pid int) (kin, state, error) {
-	k, err := readKin(pid)
+func readState(pid int) (lineage, state, error) {
+	k, err := readLineage(pid)
 	if err != nil {
-		return kin{}, state{}, err
+		return lineage{}, state{}, err
 	}
 	status, err := readProc(pid, "status", make([]byte, 0, 2048))
 	if err != nil {
-		return kin{}, state{}, err
+		return lineage{}, state{}, err
 	}
 	line := func(name string) string {
 		_, rest, _ := bytes.Cut(status, []byte("\n"+name+":"))
@@ -123,11 +124,11 @@ func readState(pid int) (kin, state, error) {
 	s := state{id: k.ID, image: k.image, uid: effective("Uid"), gid: effective("Gid"), groups: line("Groups")}
 	exe, err := (&process.Process{Pid: int32(pid)}).Exe()
 	if err != nil {
-		return kin{}, state{}, gone(err)
+		return lineage{}, state{}, gone(err)
 	}
 	s.exe = strings.TrimSuffix(exe, " (deleted)")
 
-	// The roots of this process and of init outlast a client that exits.
+	// Prefer a path through this process or init, which still works after the client exits.
 	v := viewOf(strconv.Itoa(pid))
 	if v.root != "/" {
 		s.chroot = v.root
@@ -146,7 +147,7 @@ func readState(pid int) (kin, state, error) {
 type view struct{ mounts, root string }
 
 func viewOf(pid string) view {
-	mounts, _ := os.Readlink("/proc/" + pid + "/ns/mnt") // unreadable is unlike any other
+	mounts, _ := os.Readlink("/proc/" + pid + "/ns/mnt") // if unreadable, it matches no other view
 	root, _ := os.Readlink("/proc/" + pid + "/root")
 	return view{mounts, root}
 }

@@ -66,17 +66,22 @@ func TestFollowsAProcessToItsEnd(t *testing.T) {
 	before := Now().Truncate(Tick)
 	sh := startPuppet(t, "env", "MARK=one", "sh")
 	p := mustLookup(t, sh.Process.Pid)
-	if p.Start < before || p.Start > Now() || p.Loaded != p.Start || p.Getenv("MARK") != "one" || p.Getenv("MAR") != "" || p.UID != os.Geteuid() || p.Root != "" {
-		t.Errorf("started %v, loaded %v, after %v; MARK=%q, uid %d, root %q", p.Start, p.Loaded, before, p.Getenv("MARK"), p.UID, p.Root)
+	if p.Start < before || p.Start > Now() || p.Loaded != p.Start {
+		t.Errorf("started %v, loaded %v, after %v", p.Start, p.Loaded, before)
+	}
+	if p.Getenv("MARK") != "one" || p.Getenv("MAR") != "" || p.UID != os.Geteuid() || p.Root != "" {
+		t.Errorf("MARK=%q, uid %d, root %q", p.Getenv("MARK"), p.UID, p.Root)
 	}
 	if mustLookup(t, p.PID) != p {
 		t.Error("the facts were read twice")
 	}
 	dir := t.TempDir()
-	if sh.ask("cd " + dir + "; echo"); p.Cwd() != dir {
+	sh.ask("cd " + dir + "; echo")
+	if p.Cwd() != dir {
 		t.Errorf("after cd: %s", p.Cwd())
 	}
-	if sh.ask("rmdir " + dir + "; echo"); p.Cwd() != dir {
+	sh.ask("rmdir " + dir + "; echo")
+	if p.Cwd() != dir {
 		t.Errorf("in a deleted folder: %s", p.Cwd())
 	}
 

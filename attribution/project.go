@@ -79,8 +79,8 @@ func (ps *Projects) Here(dir string) Project {
 	return ps.find(p, dir, "", false)
 }
 
-// placed is what the files in and above a folder say.
-type placed struct {
+// folderInfo is what the files in and above a folder say.
+type folderInfo struct {
 	cwd     string
 	named   string // by a project file
 	repo    repository
@@ -90,14 +90,14 @@ type placed struct {
 func (ps *Projects) find(p *Process, cwd, given string, keep bool) Project {
 	at := p.place(cwd)
 	found := Project{Branch: at.repo.branch, Remote: at.repo.remote, Problem: at.problem}
-	found.Name = cmp.Or(tidy(given), tidy(p.Getenv("HMETER_PROJECT")), at.named, ps.byRule(cwd, p.Home))
+	found.Name = cmp.Or(cleanName(given), cleanName(p.Getenv("HMETER_PROJECT")), at.named, ps.byRule(cwd, p.Home))
 	if rest, ok := below(cwd, at.repo.top); found.Name == "" && ok && at.repo.main != at.repo.top {
 		found.Name = ps.byRule(path.Join(at.repo.main, rest), p.Home)
 	}
 	switch {
 	case found.Name != "" || cwd == "":
 	case at.repo.main == "":
-		found.Name = tidy(path.Base(cwd))
+		found.Name = cleanName(path.Base(cwd))
 	default:
 		var err error
 		if found.Name, err = ps.names.of(at.repo, keep); err != nil {
@@ -107,12 +107,12 @@ func (ps *Projects) find(p *Process, cwd, given string, keep bool) Project {
 	return found
 }
 
-func (p *Process) place(cwd string) placed {
+func (p *Process) place(cwd string) folderInfo {
 	if !path.IsAbs(cwd) {
-		return placed{}
+		return folderInfo{}
 	}
-	at, err := asuser.WithView(p.user(), p.Root, cwd, func(v asuser.View) (placed, error) { return survey(v, cwd), nil })
-	// A process can no longer lead to its own root folder once it has exited.
+	at, err := asuser.WithView(p.user(), p.Root, cwd, func(v asuser.View) (folderInfo, error) { return readFolderInfo(v, cwd), nil })
+	// Once a process has exited, the path p.Root no longer opens its root folder.
 	if err == nil && (p.Root == "" || p.Alive() || p.project.Load() == nil) {
 		p.project.Store(&at)
 		return at
@@ -126,8 +126,8 @@ func (p *Process) place(cwd string) placed {
 	return at
 }
 
-func survey(v asuser.View, cwd string) placed {
-	at := placed{cwd: cwd}
+func readFolderInfo(v asuser.View, cwd string) folderInfo {
+	at := folderInfo{cwd: cwd}
 	for dir := path.Clean(cwd); at.named == "" || at.repo.top == ""; dir = path.Dir(dir) {
 		at.readProjectFile(v, dir)
 		if at.repo.top == "" {
@@ -143,7 +143,7 @@ func survey(v asuser.View, cwd string) placed {
 	return at
 }
 
-func (at *placed) readProjectFile(v asuser.View, dir string) {
+func (at *folderInfo) readProjectFile(v asuser.View, dir string) {
 	if at.named != "" {
 		return
 	}
@@ -183,7 +183,7 @@ func parseProjectFile(data []byte) (string, error) {
 		}
 		return "", errors.New("it is not valid TOML")
 	}
-	if name := tidy(file.Project); name != "" {
+	if name := cleanName(file.Project); name != "" {
 		return name, nil
 	}
 	return "", errors.New("it names no project")
@@ -202,7 +202,7 @@ func (ps *Projects) byRule(dir, home string) string {
 				subject = path.Join("~", inHome)
 			}
 			if match, _ := path.Match(path.Clean(pattern), subject); match { // a bad pattern matches nothing
-				return tidy(cmp.Or(r.Name, path.Base(dir)))
+				return cleanName(cmp.Or(r.Name, path.Base(dir)))
 			}
 		}
 		if dir == "/" {
@@ -212,8 +212,8 @@ func (ps *Projects) byRule(dir, home string) string {
 	return ""
 }
 
-// tidy makes text that a user controls fit to be stored as a name.
-func tidy(s string) string {
+// cleanName makes text that a user controls fit to be stored as a name.
+func cleanName(s string) string {
 	s = strings.ToValidUTF8(strings.TrimSpace(s), "\ufffd")
 	if len(s) > maxName {
 		s = strings.ToValidUTF8(s[:maxName], "")

@@ -9,6 +9,8 @@ import (
 	"slices"
 	"syscall"
 	"testing"
+
+	"github.com/hmeter/hmeter/internal/lab/labtest"
 )
 
 // loopbackPair returns a connected client and its two ends.
@@ -106,8 +108,8 @@ func TestDestroySocket(t *testing.T) {
 		t.Fatal(err)
 	}
 	err = s.Destroy()
-	if (errors.Is(err, errors.ErrUnsupported) || errors.Is(err, os.ErrPermission)) && os.Getenv("CI") == "" {
-		t.Skip(err)
+	if errors.Is(err, errors.ErrUnsupported) || errors.Is(err, os.ErrPermission) {
+		labtest.Unsupported(t, err.Error())
 	}
 	if err != nil {
 		t.Fatal(err)

@@ -16,7 +16,7 @@ func (p *Process) Tunnels(n int) (tunnels []Socket) {
 		h := socketHandle{counted: true}
 		binary.BigEndian.PutUint16(h.id[:], port)
 		accepted, _ := h.dump(diagEstablished) // a kernel that cannot list them shows none
-		tunnels = append(tunnels, slices.DeleteFunc(accepted, func(s Socket) bool { return !s.handle.traffic.brought(n) })...)
+		tunnels = append(tunnels, slices.DeleteFunc(accepted, func(s Socket) bool { return !s.handle.traffic.looksTunnelled(n) })...)
 	}
 	return tunnels
 }
@@ -28,10 +28,10 @@ type traffic struct {
 	quiet          time.Duration // since it last received
 }
 
-// brought must not take an ordinary server for a proxy. One that has begun to
+// looksTunnelled must not take an ordinary server for a proxy. One that has begun to
 // answer has sent more than a proxy's reply, be it only the head of an event
 // stream or of a WebSocket, or has had its request in one piece.
-func (t traffic) brought(n int) bool {
+func (t traffic) looksTunnelled(n int) bool {
 	const longestRequest, longestReply, slowestDial = 512, 100, 10 * time.Second
 	before := t.received - n
 	afterExchange := before > 0 && before <= longestRequest && t.sent > 0 && t.sent <= longestReply && t.segments > 1

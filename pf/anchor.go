@@ -161,7 +161,8 @@ func (a *anchor) Origin(c *net.TCPConn) (src, dst netip.AddrPort, err error) {
 	if err := a.states.lookup(query); err != nil {
 		return src, dst, err
 	}
-	if dst = query.destination(local.Addr().Is4()); dst == local {
+	dst = query.destination(local.Addr().Is4())
+	if dst == local {
 		return src, dst, errors.New("it was made to the listener itself")
 	}
 	return src, dst, nil

@@ -184,7 +184,8 @@ func TestAnchorFollowsItsDaemon(t *testing.T) {
 
 	must(t, daemon.Process.Signal(syscall.SIGSTOP))
 	labtest.Eventually(t, "a frozen daemon's rules to go", func() bool { return !pf.diverting() })
-	if must(t, sweepAnchors(string(pf))); pf.count("tokens/*") != 1 {
+	must(t, sweepAnchors(string(pf)))
+	if pf.count("tokens/*") != 1 {
 		t.Error("pf must stay enabled for the open connections")
 	}
 	must(t, daemon.Process.Signal(syscall.SIGCONT))
@@ -228,7 +229,8 @@ func TestAnchorDrainsAndIsSwept(t *testing.T) {
 	if pf.diverting() || pf.count("tokens/*") != 1 || pf.count("*.token") != 1 {
 		t.Error("a sweep must leave the draining daemon's token, and nothing else")
 	}
-	if must(t, rules.Close()); !pf.clean() {
+	must(t, rules.Close())
+	if !pf.clean() {
 		t.Error("Close left something")
 	}
 }

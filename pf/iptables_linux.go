@@ -163,9 +163,9 @@ func emptyChain(command, chain string) error {
 func removeChain(command, chain string) (err error) {
 	// A watchdog and a sweep may do this at once, and then one looks again.
 	for range 3 {
-		var rules string
-		if rules, err = natTable(command, "-S"); err != nil || !strings.Contains(rules, "-N "+chain+"\n") {
-			return err
+		rules, errList := natTable(command, "-S")
+		if errList != nil || !strings.Contains(rules, "-N "+chain+"\n") {
+			return errList
 		}
 		var lines []string
 		for rule := range strings.SplitSeq(rules, "\n") {

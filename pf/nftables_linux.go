@@ -24,9 +24,9 @@ type nftable struct {
 	netfilter
 	allHTTPS bool
 
-	conn   *nftables.Conn
-	pulse  *net.UDPConn // renews the lease
-	parked *os.File     // see park
+	conn      *nftables.Conn
+	heartbeat *net.UDPConn // renews the lease
+	parked    *os.File     // see park
 
 	table                            *nftables.Table
 	output, postrouting              *nftables.Chain
@@ -60,13 +60,13 @@ func newNftables(o capture.Options, l *capture.Loopback) (divert.Rules, error) {
 	dialer := net.Dialer{Control: func(_, _ string, raw syscall.RawConn) error {
 		return divert.Control(raw, func(fd int) error { return unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_MARK, divert.Mark) })
 	}}
-	pulse, err := dialer.Dial("udp4", l.Addr().String())
+	heartbeat, err := dialer.Dial("udp4", l.Addr().String())
 	if err != nil {
 		return nil, errors.Join(fmt.Errorf("open the lease's socket: %w", err), t.conn.CloseLasting())
 	}
-	t.pulse = pulse.(*net.UDPConn)
+	t.heartbeat = heartbeat.(*net.UDPConn)
 	if t.parked, err = park(socket); err != nil {
-		return nil, errors.Join(fmt.Errorf("park the netlink socket: %w", err), t.pulse.Close(), t.conn.CloseLasting())
+		return nil, errors.Join(fmt.Errorf("park the netlink socket: %w", err), t.heartbeat.Close(), t.conn.CloseLasting())
 	}
 	return t, nil
 }
@@ -125,9 +125,9 @@ func (t *nftable) create(socket *netlink.Conn) error {
 
 // Renew sends a datagram that a rule turns into a fresh lease, and then drops.
 // A transaction would do too, but each one restarts every listing and change
-// that other programs have in hand.
+// that other programs have under way.
 func (t *nftable) Renew() (lapsed bool, err error) {
-	if _, err := t.pulse.Write([]byte{0}); !errors.Is(err, unix.EPERM) {
+	if _, err := t.heartbeat.Write([]byte{0}); !errors.Is(err, unix.EPERM) {
 		return false, errors.New("packets on loopback do not reach the NAT rules; " +
 			"remove the `notrack` rule that covers them, or use --backend ebpf")
 	}
@@ -191,5 +191,5 @@ func (t *nftable) Release() error {
 func (t *nftable) Close() error {
 	// A child between fork and exec would keep the socket, and so the table.
 	t.conn.DelTable(t.table)
-	return errors.Join(t.conn.Flush(), t.conn.CloseLasting(), t.pulse.Close(), t.parked.Close())
+	return errors.Join(t.conn.Flush(), t.conn.CloseLasting(), t.heartbeat.Close(), t.parked.Close())
 }

@@ -12,7 +12,7 @@ import (
 	"github.com/hmeter/hmeter/internal/capture/divert"
 )
 
-// Why a connection passes the anchor by cannot be told here.
+// macOS does not show why a connection bypassed the anchor.
 const bypass capture.Cause = 0
 
 var jobs = []reexec.Job{anchorWatchdog.Job()}

@@ -26,8 +26,8 @@ const maxContexts = 1024
 // replaces that record or leaves it, as told. It may change rec.
 func (b *batch) put(rec *Record, replace bool) (bool, error) {
 	var outranked *Change
-	if b.mayRepeat(rec) {
-		other, err := b.bearer(rec)
+	if b.mayBeDuplicate(rec) {
+		other, err := b.findDuplicate(rec)
 		switch {
 		case err != nil:
 			return false, err
@@ -40,7 +40,8 @@ func (b *batch) put(rec *Record, replace bool) (bool, error) {
 	stored, err := b.insert(rec, b.seq+1)
 	if err == nil && !stored && replace {
 		var old []Change
-		if old, err = listRecords(b.tx, "WHERE id = ?", rec.ID); err == nil && len(old) != 1 {
+		old, err = listRecords(b.tx, "WHERE id = ?", rec.ID)
+		if err == nil && len(old) != 1 {
 			err = errCheck
 		}
 		if err == nil {
@@ -63,9 +64,9 @@ func (b *batch) put(rec *Record, replace bool) (bool, error) {
 // made one are two charges, even if a gateway gives both the same id.
 func (r *Record) fetched() bool { return r.Method == "GET" && !r.WebSocket }
 
-// mayRepeat reports whether another record can bear the usage of rec's response.
+// mayBeDuplicate reports whether another record may already count the usage of rec's response.
 // It spares most calls a look-up: no fetch can end before its response is asked for.
-func (b *batch) mayRepeat(rec *Record) bool {
+func (b *batch) mayBeDuplicate(rec *Record) bool {
 	if rec.ResponseID == "" || rec.Usage == None {
 		return false
 	}
@@ -75,8 +76,8 @@ func (b *batch) mayRepeat(rec *Record) bool {
 	return rec.Time.UnixMicro() <= b.lastFetch
 }
 
-// bearer returns the other record that bears the usage of rec's response, if any.
-func (s *statements) bearer(rec *Record) (*Change, error) {
+// findDuplicate returns the other record that counts the usage of rec's response, if any.
+func (s *statements) findDuplicate(rec *Record) (*Change, error) {
 	var seq int64
 	found, err := s.find(&seq, `SELECT seq FROM records
 		WHERE response_id = ? AND response_id <> '' AND usage <> 'none' AND fetched >= ? AND id <> ?

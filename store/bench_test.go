@@ -21,11 +21,13 @@ func BenchmarkPut(b *testing.B) {
 			for b.Loop() {
 				r := records[n%len(records)]
 				at = at.Add(time.Second / 3000)
-				if r.ID, r.Time = store.NewID(at), at; name == "response-ids" {
+				r.ID, r.Time = store.NewID(at), at
+				if name == "response-ids" {
 					r.ResponseID = "resp_" + store.ShortID(r.ID)
 				}
 				w.Put(r)
-				if n++; n%300 == 0 {
+				n++
+				if n%300 == 0 {
 					check(b, w.Flush(b.Context()))
 				}
 			}

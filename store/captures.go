@@ -77,7 +77,7 @@ func (r *Reader) Coverage(ctx context.Context, p period.Period, now time.Time) (
 			}
 			offUntil(fromMicros(since))
 			end := fromMicros(until)
-			if !ended && r.lives(writer) {
+			if !ended && r.alive(writer) {
 				c.On, end = true, now
 			}
 			if end.After(covered) {

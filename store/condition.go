@@ -32,15 +32,15 @@ func narrow(tx *sql.Tx, c query.Condition) (clause string, args []any, err error
 	return clause, n.args, n.err
 }
 
-// write takes a part that it cannot test to be as doubt says.
-func (n *narrowing) write(c query.Condition, doubt bool) string {
+// write gives a part that SQL cannot test the truth value fallback.
+func (n *narrowing) write(c query.Condition, fallback bool) string {
 	switch c.Op {
 	case query.AllOf:
-		return n.join(c.Parts, " AND ", doubt)
+		return n.join(c.Parts, " AND ", fallback)
 	case query.AnyOf:
-		return n.join(c.Parts, " OR ", doubt)
+		return n.join(c.Parts, " OR ", fallback)
 	case query.Not:
-		return "NOT (" + n.write(c.Parts[0], !doubt) + ")"
+		return "NOT (" + n.write(c.Parts[0], !fallback) + ")"
 	case query.Between:
 		n.args = append(n.args, c.Min, c.Max)
 		return "(" + fieldColumns[c.Field] + " BETWEEN ? AND ?) IS TRUE"
@@ -56,19 +56,19 @@ func (n *narrowing) write(c query.Condition, doubt bool) string {
 			return fieldColumns[c.Field] + " IN (" + strings.TrimPrefix(marks, ",") + ")"
 		}
 	}
-	if doubt {
+	if fallback {
 		return "TRUE"
 	}
 	return "FALSE"
 }
 
 // join halves the list, since SQLite limits the depth of an expression.
-func (n *narrowing) join(parts []query.Condition, op string, doubt bool) string {
+func (n *narrowing) join(parts []query.Condition, op string, fallback bool) string {
 	if len(parts) == 1 {
-		return n.write(parts[0], doubt)
+		return n.write(parts[0], fallback)
 	}
 	half := len(parts) / 2
-	return "(" + n.join(parts[:half], op, doubt) + op + n.join(parts[half:], op, doubt) + ")"
+	return "(" + n.join(parts[:half], op, fallback) + op + n.join(parts[half:], op, fallback) + ")"
 }
 
 func (n *narrowing) valuesOf(f query.Field) []string {
@@ -78,7 +78,7 @@ func (n *narrowing) valuesOf(f query.Field) []string {
 			err := rows.Scan(&value)
 			n.values[f] = append(n.values[f], value)
 			return err
-		}, "SELECT DISTINCT "+fieldColumns[f]+" FROM contexts WHERE project IS NOT NULL") // but for the fences
+		}, "SELECT DISTINCT "+fieldColumns[f]+" FROM contexts WHERE project IS NOT NULL") // without the blank rows of dropContexts
 	}
 	return n.values[f]
 }

@@ -20,7 +20,7 @@ type conn struct {
 
 	contexts    map[contextRow]int64
 	dataVersion int64 // changes when another connection has written
-	schema      int   // its version, as of then
+	schema      int   // the schema version at that dataVersion
 	uncached    time.Time
 }
 
@@ -40,7 +40,7 @@ func (c *conn) open() error {
 		return err
 	}
 	c.contexts, c.dataVersion = map[contextRow]int64{}, 0
-	err = migrate(c.db, livingLeases(path) <= 1)
+	err = migrate(c.db, liveWriters(path) <= 1)
 	if err == nil {
 		err = c.transact(func(b *batch) error { return b.adopt(c.reader) })
 	}
@@ -105,7 +105,7 @@ func (c *conn) transact(do func(*batch) error) error {
 		if err := tx.QueryRow("PRAGMA data_version").Scan(&version); err != nil {
 			return err
 		}
-		if version != c.dataVersion { // the other may have pruned contexts, or migrated
+		if version != c.dataVersion { // another writer may have pruned contexts, or migrated
 			c.dataVersion = version
 			clear(c.contexts)
 			var err error

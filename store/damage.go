@@ -138,7 +138,7 @@ func (w *Writer) salvageFrom(ctx context.Context, key string, after int64) error
 			return err
 		}
 		if code := sqlite.Code(readErr); code == sqlite.Busy || code == sqlite.CantOpen || code == sqlite.IO {
-			return readErr // this may pass, so skip nothing for it
+			return readErr // this may be temporary, so skip no record because of it
 		}
 		if len(changes) == 0 && readErr == nil {
 			break

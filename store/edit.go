@@ -74,7 +74,8 @@ func (w *Writer) rewrite(ctx context.Context, f query.Filter, do func(*batch, *C
 			page, err := p.next(b.tx)
 			for i := 0; i < len(page) && err == nil; i++ {
 				var done bool
-				if done, err = do(b, &page[i]); done {
+				done, err = do(b, &page[i])
+				if done {
 					days[query.DayOf(page[i].Time)] = true
 					n++
 				}

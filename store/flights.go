@@ -17,24 +17,24 @@ import (
 	"github.com/hmeter/hmeter/internal/base/sqlite"
 )
 
-// A writer shows that it lives by holding a lock on a file of its own. The
+// A writer shows that it is alive by holding a lock on a file of its own. The
 // kernel drops the lock when the process dies, anyone who can read the folder
 // can test it, and unlike a PID it means the same in every namespace.
-const leaseInfix = "-writer-"
+const lockInfix = "-writer-"
 
-type lease struct {
+type writerLock struct {
 	name string
 	file *os.File
 }
 
-func takeLease(db string) (*lease, error) {
+func takeLock(db string) (*writerLock, error) {
 	for {
 		name := strings.ToLower(rand.Text()[:12])
-		f, err := os.OpenFile(db+leaseInfix+name, os.O_RDONLY|os.O_CREATE|os.O_EXCL, sqlite.FileMode)
+		f, err := os.OpenFile(db+lockInfix+name, os.O_RDONLY|os.O_CREATE|os.O_EXCL, sqlite.FileMode)
 		if err != nil {
 			return nil, err
 		}
-		l := &lease{name, f}
+		l := &writerLock{name, f}
 		if err := errors.Join(syscall.Flock(int(f.Fd()), syscall.LOCK_EX), f.Chmod(sqlite.FileMode)); err != nil {
 			return nil, errors.Join(err, l.release())
 		}
@@ -45,7 +45,7 @@ func takeLease(db string) (*lease, error) {
 	}
 }
 
-func (l *lease) release() error {
+func (l *writerLock) release() error {
 	err := os.Remove(l.file.Name())
 	if errors.Is(err, fs.ErrNotExist) {
 		err = nil
@@ -53,7 +53,7 @@ func (l *lease) release() error {
 	return errors.Join(err, l.file.Close())
 }
 
-// ifDead calls do if the lease at path is not held. When in doubt, it is.
+// ifDead calls do if nobody holds the lock at path. After an error it assumes that somebody does.
 func ifDead(path string, do func()) {
 	f, err := os.Open(path)
 	if err == nil {
@@ -65,10 +65,10 @@ func ifDead(path string, do func()) {
 	}
 }
 
-func (r *Reader) lives(writer string) bool {
-	lives := true
-	ifDead(r.path+leaseInfix+writer, func() { lives = false })
-	return lives
+func (r *Reader) alive(writer string) bool {
+	alive := true
+	ifDead(r.path+lockInfix+writer, func() { alive = false })
+	return alive
 }
 
 // siblings returns the files whose names continue that of the database with infix.
@@ -84,28 +84,28 @@ func siblings(db, infix string) []string {
 	return paths
 }
 
-func livingLeases(db string) int {
-	all := siblings(db, leaseInfix)
-	living := len(all)
+func liveWriters(db string) int {
+	all := siblings(db, lockInfix)
+	live := len(all)
 	for _, path := range all {
-		ifDead(path, func() { living-- })
+		ifDead(path, func() { live-- })
 	}
-	return living
+	return live
 }
 
-func sweepLeases(db string) {
-	for _, path := range siblings(db, leaseInfix) {
+func removeStaleLocks(db string) {
+	for _, path := range siblings(db, lockInfix) {
 		ifDead(path, func() { os.Remove(path) })
 	}
 }
 
 // snapshots returns the stored snapshots of the writers that live, or of the dead.
-func (r *Reader) snapshots(tx *sql.Tx, living bool) ([]Record, error) {
+func (r *Reader) snapshots(tx *sql.Tx, live bool) ([]Record, error) {
 	var writers []string
 	err := each(tx, func(rows *sql.Rows) error {
 		var writer string
 		err := rows.Scan(&writer)
-		if err == nil && r.lives(writer) == living {
+		if err == nil && r.alive(writer) == live {
 			writers = append(writers, writer)
 		}
 		return err
@@ -114,7 +114,7 @@ func (r *Reader) snapshots(tx *sql.Tx, living bool) ([]Record, error) {
 	for _, writer := range writers {
 		err = errors.Join(err, each(tx, func(rows *sql.Rows) error {
 			var data []byte
-			rec := Record{InFlight: living}
+			rec := Record{InFlight: live}
 			if err := rows.Scan(&data); err != nil {
 				return err
 			}
@@ -151,7 +151,8 @@ func (r *Reader) orphans(tx *sql.Tx) ([]Record, error) {
 		rec.Usage, rec.Error = Partial, "hmeter stopped before the call ended"
 		if rec.ResponseID != "" {
 			var other *Change
-			if other, err = s.bearer(rec); other != nil {
+			other, err = s.findDuplicate(rec)
+			if other != nil {
 				rec.dropUsage()
 			}
 		}
@@ -159,8 +160,8 @@ func (r *Reader) orphans(tx *sql.Tx) ([]Record, error) {
 	return list, err
 }
 
-// putFlight stores a snapshot, unless its call has ended meanwhile.
-func (b *batch) putFlight(writer string, rec *Record) error {
+// putSnapshot stores a snapshot, unless its call has ended meanwhile.
+func (b *batch) putSnapshot(writer string, rec *Record) error {
 	snapshot := *rec
 	snapshot.Time = fromMicros(rec.Time.UnixMicro())
 	data, err := json.Marshal(&snapshot)
@@ -177,14 +178,14 @@ func (b *batch) adopt(r *Reader) error {
 	orphans, err := r.orphans(b.tx)
 	for i := 0; i < len(orphans) && err == nil; i++ {
 		if _, err = b.put(&orphans[i], false); err == nil {
-			err = b.land(orphans[i].ID)
+			err = b.deleteSnapshot(orphans[i].ID)
 		}
 	}
 	return err
 }
 
-// land removes the snapshot of a call.
-func (b *batch) land(id string) error {
+// deleteSnapshot removes the snapshot of a call.
+func (b *batch) deleteSnapshot(id string) error {
 	_, err := b.exec("DELETE FROM flights WHERE id = ?", id)
 	return err
 }

@@ -11,7 +11,7 @@ import (
 
 const maxGaps = 2048
 
-// Gaps are stored by quarter of an hour, so that a period counts its own.
+// Gaps are stored by quarter of an hour, so that a period counts only the connections within it.
 type gapKey struct {
 	quarter                    int64
 	pid                        int
@@ -37,7 +37,7 @@ func (w *Writer) PutGap(g Gap) {
 func (q *queue) addGap(g Gap) {
 	key := gapKey{g.Last.UnixMicro() / quarterMicros, g.PID, g.Exe, g.Project, g.Host, g.Reason}
 	if q.gaps[key] == nil && len(q.gaps) >= maxGaps {
-		// Keep the count, if not whose it is.
+		// Too many gaps wait: keep the count, without its process.
 		g = Gap{Reason: g.Reason, Detail: "too many processes at once to list", Fix: g.Fix, Connections: g.Connections, First: g.First, Last: g.Last}
 		key = gapKey{quarter: key.quarter, reason: g.Reason}
 	}
@@ -62,7 +62,7 @@ func (b *batch) putGap(key gapKey, g *Gap) error {
 }
 
 // whereGaps returns the conditions for the gaps that f may concern. A gap has
-// a project, a program and a user; of the other names it could bear any.
+// a project, a program and a user; a filter on any other name passes it.
 func whereGaps(f query.Filter) (string, []any) {
 	from, to := bounds(f.Period)
 	names, args := whereNames(query.Filter{Where: map[query.Dim][]string{

@@ -83,7 +83,7 @@ func (w *Writer) Flush(ctx context.Context) error {
 			w.putBack(&part)
 			return err
 		}
-		w.settle(&part, size)
+		w.dequeue(&part, size)
 		if left == 0 {
 			return nil
 		}
@@ -91,7 +91,7 @@ func (w *Writer) Flush(ctx context.Context) error {
 }
 
 // take returns the first n records of the queue, and all else that it has.
-// The records stay queued until they are settled.
+// The records stay queued until dequeue removes them.
 func (w *Writer) take(n int) queue {
 	w.mu.Lock()
 	defer w.mu.Unlock()
@@ -103,7 +103,7 @@ func (w *Writer) take(n int) queue {
 
 func (w *Writer) writeQueued(b *batch, part *queue) error {
 	for _, rec := range part.snapshots {
-		if err := b.putFlight(w.lease.name, rec); err != nil {
+		if err := b.putSnapshot(w.lock.name, rec); err != nil {
 			return err
 		}
 	}
@@ -112,8 +112,8 @@ func (w *Writer) writeQueued(b *batch, part *queue) error {
 		if _, err := b.put(&rec, true); err != nil {
 			return err
 		}
-		if w.flying[rec.ID] || part.snapshots[rec.ID] != nil {
-			if err := b.land(rec.ID); err != nil {
+		if w.snapshotIDs[rec.ID] || part.snapshots[rec.ID] != nil {
+			if err := b.deleteSnapshot(rec.ID); err != nil {
 				return err
 			}
 		}
@@ -124,7 +124,7 @@ func (w *Writer) writeQueued(b *batch, part *queue) error {
 		}
 	}
 	for _, c := range part.captures {
-		if err := b.putCapture(w.lease.name, c, w.now()); err != nil {
+		if err := b.putCapture(w.lock.name, c, w.now()); err != nil {
 			return err
 		}
 	}
@@ -135,18 +135,19 @@ func (w *Writer) writeQueued(b *batch, part *queue) error {
 	return err
 }
 
-func (w *Writer) settle(part *queue, size int) {
+func (w *Writer) dequeue(part *queue, size int) {
 	for id := range part.snapshots {
-		w.flying[id] = true
+		w.snapshotIDs[id] = true
 	}
 	for _, rec := range part.records {
-		delete(w.flying, rec.ID)
+		delete(w.snapshotIDs, rec.ID)
 	}
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	q, n := &w.queue, len(part.records)
 	clear(q.records[:n])
-	if q.records = q.records[n:]; len(q.records) == 0 {
+	q.records = q.records[n:]
+	if len(q.records) == 0 {
 		q.records = nil
 	}
 	q.waiting -= n

@@ -45,7 +45,7 @@ func (r *Reader) view(ctx context.Context, read func(*sql.Tx) error) error {
 			begun = true
 			return read(tx)
 		})
-		// These pass once a writer that is starting or ending has set up its log.
+		// These errors end once a writer that is starting or ending has set up its log.
 		code := sqlite.Code(err)
 		if begun || attempt == 10 || code != sqlite.ReadOnly && code != sqlite.CantOpen && code != sqlite.Protocol {
 			return r.explain(err)

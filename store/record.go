@@ -40,7 +40,7 @@ type Record struct {
 
 	RequestID string `json:"request_id"` // the provider's id of the request
 	// ResponseID is the provider's id of a response that can be fetched again.
-	// Of the records that share one, a single record bears the usage.
+	// Of the records that share one, a single record counts the usage.
 	ResponseID string  `json:"response_id"`
 	Quotas     []Quota `json:"quotas,omitempty"`
 

@@ -21,15 +21,15 @@ const (
 // concurrent use, and several writers may have one database open.
 type Writer struct {
 	*Reader
-	now   func() time.Time
-	lease *lease
+	now  func() time.Time
+	lock *writerLock
 
 	connMu sync.Mutex // guards conn and closed; taken before mu
 	conn   conn
 	closed bool
 
-	flushMu sync.Mutex      // lets one goroutine at a time write the queue; taken before connMu
-	flying  map[string]bool // the ids of stored snapshots; guarded by flushMu
+	flushMu     sync.Mutex      // lets one goroutine at a time write the queue; taken before connMu
+	snapshotIDs map[string]bool // the ids of stored snapshots; guarded by flushMu
 
 	mu      sync.Mutex // guards what follows; never held during I/O
 	queue   queue
@@ -63,12 +63,12 @@ type Health struct {
 func OpenWriter(path string) (*Writer, error) { return openWriter(path, time.Now) }
 
 func openWriter(path string, now func() time.Time) (*Writer, error) {
-	sweepLeases(path)
-	l, err := takeLease(path)
+	removeStaleLocks(path)
+	l, err := takeLock(path)
 	if err != nil {
 		return nil, fmt.Errorf("open the database: %w", err)
 	}
-	w := &Writer{Reader: NewReader(path), now: now, lease: l, flying: map[string]bool{}}
+	w := &Writer{Reader: NewReader(path), now: now, lock: l, snapshotIDs: map[string]bool{}}
 	w.wake, w.salvage = make(chan struct{}, 1), make(chan struct{}, 1)
 	w.conn.reader = w.Reader
 	if err := w.write(func(*batch) error { return nil }); err != nil {
@@ -203,11 +203,12 @@ func (w *Writer) Close() (err error) {
 		w.workers.Wait()
 		w.SetCapturing(false)
 		for deadline := time.Now().Add(closeGrace); ; time.Sleep(batchDelay) {
-			if err = w.Flush(context.Background()); sqlite.Code(err) != sqlite.Busy || time.Now().After(deadline) {
+			err = w.Flush(context.Background())
+			if sqlite.Code(err) != sqlite.Busy || time.Now().After(deadline) {
 				break
 			}
 		}
-		released := w.lease.release()
+		released := w.lock.release()
 		if err == nil {
 			err = w.write(func(b *batch) error { return b.adopt(w.Reader) })
 		} else if n := w.Health().Waiting; n > 0 {

@@ -26,8 +26,8 @@ type device struct {
 	id   instance
 	nat  *nat
 
-	// bystanders, if not nil, gets the packets that are not for a target.
-	bystanders *bystanders
+	// passthrough, if not nil, gets the packets that are not for a target.
+	passthrough *passthrough
 
 	stop    chan struct{}
 	running sync.WaitGroup
@@ -85,15 +85,16 @@ func (d *device) start(listener *capture.Loopback) {
 func (d *device) pump(listener *capture.Loopback) error {
 	buf, p := make([]byte, headroom+maxPacket), packet.New()
 	bufs, sizes := [][]byte{buf}, []int{0}
-	listenerFor := func(dst netip.AddrPort) (port uint16, bystander bool) {
+	listenerFor := func(dst netip.AddrPort) (port uint16, passed bool) {
 		l := listener
-		if bystander = d.bystanders != nil && !d.bystanders.isTarget(dst); bystander {
-			l = d.bystanders.listener
+		passed = d.passthrough != nil && !d.passthrough.isTarget(dst)
+		if passed {
+			l = d.passthrough.listener
 		}
 		if dst.Addr().Is4() {
-			return l.Port4, bystander
+			return l.Port4, passed
 		}
-		return l.Port6, bystander
+		return l.Port6, passed
 	}
 	for {
 		bufs[0] = buf
@@ -108,8 +109,8 @@ func (d *device) pump(listener *capture.Loopback) error {
 			continue
 		}
 		if p.Protocol != packet.TCP {
-			if d.bystanders != nil {
-				d.bystanders.forward(p)
+			if d.passthrough != nil {
+				d.passthrough.forward(p)
 			}
 			continue
 		}
@@ -131,8 +132,8 @@ func (d *device) close() error {
 	close(d.stop)
 	err := d.tun.Close()
 	d.running.Wait()
-	if d.bystanders != nil {
-		err = errors.Join(err, d.bystanders.close())
+	if d.passthrough != nil {
+		err = errors.Join(err, d.passthrough.close())
 	}
 	return err
 }

@@ -22,9 +22,9 @@ type ends struct{ src, dst netip.AddrPort }
 // address, with key for a port.
 type flow struct {
 	ends
-	key       uint16
-	listener  uint16 // its port
-	bystander bool   // it is not for a target
+	key      uint16
+	listener uint16 // its port
+	passed   bool   // it is not for a target
 
 	answered               bool
 	clientDone, serverDone bool
@@ -40,7 +40,7 @@ type nat struct {
 	mu     sync.Mutex // guards the rest and every flow; released to ask the kernel
 	byEnds map[ends]*flow
 	byKey  map[uint16]*flow
-	last   uint16 // keys go round, so that each rests as long as it can
+	last   uint16 // keys are given out in turn, so that each is reused as late as possible
 }
 
 func newNAT(id instance) *nat {
@@ -50,7 +50,7 @@ func newNAT(id instance) *nat {
 // translate returns the new ends of a packet from the device's address, or false
 // to drop it. listenerFor is asked about each new flow.
 func (n *nat) translate(src, dst netip.AddrPort, flags uint8,
-	listenerFor func(dst netip.AddrPort) (port uint16, bystander bool),
+	listenerFor func(dst netip.AddrPort) (port uint16, passed bool),
 ) (newSrc, newDst netip.AddrPort, ok bool) {
 	local, peer := n.id.ends(src.Addr().Is4())
 	n.mu.Lock()
@@ -67,8 +67,9 @@ func (n *nat) translate(src, dst netip.AddrPort, flags uint8,
 	f := n.byEnds[ends{src, dst}]
 	if packet.Opens(flags) && (f == nil || f.clientDone || f.serverDone) {
 		n.forget(f)
-		if f = n.add(ends{src, dst}); f != nil {
-			f.listener, f.bystander = listenerFor(dst)
+		f = n.add(ends{src, dst})
+		if f != nil {
+			f.listener, f.passed = listenerFor(dst)
 		}
 	}
 	if f == nil {
@@ -108,11 +109,11 @@ func (n *nat) forget(f *flow) {
 }
 
 // origin returns the client's ends of a connection that a listener took from remote.
-func (n *nat) origin(remote netip.AddrPort, bystander bool) (src, dst netip.AddrPort, err error) {
+func (n *nat) origin(remote netip.AddrPort, passed bool) (src, dst netip.AddrPort, err error) {
 	n.mu.Lock()
 	defer n.mu.Unlock()
 	f := n.byKey[remote.Port()]
-	if _, peer := n.id.ends(remote.Addr().Is4()); remote.Addr() != peer || f == nil || f.bystander != bystander {
+	if _, peer := n.id.ends(remote.Addr().Is4()); remote.Addr() != peer || f == nil || f.passed != passed {
 		return src, dst, errors.New("it did not come through the device")
 	}
 	return f.src, f.dst, nil
@@ -134,17 +135,18 @@ func (n *nat) unanswered(dst netip.AddrPort) bool {
 // sweep forgets flows that are over. A quiet stream stays for as long as exists
 // says that its client has a socket.
 func (n *nat) sweep(exists func(src, dst netip.AddrPort) bool) {
-	var doubtful []*flow
+	var toLookUp []*flow
 	n.mu.Lock()
 	for _, f := range n.byKey {
-		if f.quiet++; f.quiet > 1 && f.ended() {
+		f.quiet++
+		if f.quiet > 1 && f.ended() {
 			n.forget(f)
 		} else if f.quiet%lookUpEvery == 0 {
-			doubtful = append(doubtful, f)
+			toLookUp = append(toLookUp, f)
 		}
 	}
 	n.mu.Unlock()
-	for _, f := range doubtful {
+	for _, f := range toLookUp {
 		if !exists(f.src, f.dst) {
 			n.mu.Lock()
 			if f.quiet > 0 {

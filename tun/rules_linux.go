@@ -142,10 +142,10 @@ func removeRule(family, table int) error {
 	return nil
 }
 
-func removeRules(doomed func(id instance, port uint16) bool) error {
+func removeRules(match func(id instance, port uint16) bool) error {
 	rules, err := listRules()
 	for _, rule := range rules {
-		if id, port, ours := parseRule(rule); ours && doomed(id, port) {
+		if id, port, ours := parseRule(rule); ours && match(id, port) {
 			err = errors.Join(err, removeRule(rule.Family, rule.Table))
 		}
 	}

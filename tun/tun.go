@@ -162,7 +162,7 @@ func (r rules) Explain(dst netip.AddrPort) error {
 		return fmt.Errorf("the device %s is gone: %w", r.device.name, err)
 	}
 	if r.device.nat.unanswered(dst) {
-		return fmt.Errorf("an input firewall drops connections that arrive on %s; %s, or use another backend", r.device.name, admitDevice)
+		return fmt.Errorf("an input firewall drops connections that arrive on %s; %s, or use another backend", r.device.name, firewallFix)
 	}
 	return r.router.Explain(dst)
 }

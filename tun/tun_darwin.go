@@ -7,7 +7,7 @@ import (
 	"github.com/hmeter/hmeter/internal/capture"
 )
 
-const admitDevice = "allow utun devices in it"
+const firewallFix = "allow utun devices in it"
 
 var jobs = []reexec.Job{utunWatchdog.Job()}
 

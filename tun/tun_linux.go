@@ -22,7 +22,7 @@ import (
 
 const (
 	devicePrefix = "hmeter"
-	admitDevice  = "accept `iifname \"" + devicePrefix + "*\"` in it"
+	firewallFix  = "accept `iifname \"" + devicePrefix + "*\"` in it"
 )
 
 var jobs = []reexec.Job{policyWatchdog.Job(), divert.SocketJob}
@@ -63,20 +63,20 @@ func newRouter(o capture.Options, id instance) (*device, router, error) {
 		return nil, nil, fmt.Errorf("make a TUN device: %w", err)
 	}
 	p := &policy{id: id, allHTTPS: o.AllHTTPS}
-	if err := p.raise(dev); err != nil {
+	if err := p.bringUp(dev); err != nil {
 		return nil, nil, errors.Join(fmt.Errorf("set up %s: %w", dev.name, err), dev.close())
 	}
 	if p.watchdog, err = policyWatchdog.Start(o.Log, id.String()); err != nil {
 		return nil, nil, errors.Join(err, dev.close())
 	}
-	if err := p.keepFlows(); err != nil {
+	if err := p.addKeepRules(); err != nil {
 		return nil, nil, errors.Join(err, p.Close(), dev.close())
 	}
 	return dev, p, nil
 }
 
-// wholePackets turns off the offloads, with which one read can need 128 buffers.
-func wholePackets(dev *device) error {
+// disableOffloads makes each read one packet. With offloads it can need 128 buffers.
+func disableOffloads(dev *device) error {
 	raw, err := dev.tun.File().SyscallConn()
 	if err != nil {
 		return err
@@ -84,13 +84,13 @@ func wholePackets(dev *device) error {
 	return divert.Control(raw, func(fd int) error { return unix.IoctlSetInt(fd, unix.TUNSETOFFLOAD, 0) })
 }
 
-func (p *policy) raise(dev *device) (err error) {
+func (p *policy) bringUp(dev *device) (err error) {
 	if p.link, err = netlink.LinkByName(dev.name); err != nil {
 		return err
 	}
 	// The scope and the lifetime keep other traffic from choosing these addresses.
 	local4, _ := p.id.ends(true)
-	if err := errors.Join(wholePackets(dev), netlink.LinkSetUp(p.link),
+	if err := errors.Join(disableOffloads(dev), netlink.LinkSetUp(p.link),
 		netlink.AddrAdd(p.link, &netlink.Addr{IPNet: hostNet(local4), Scope: unix.RT_SCOPE_LINK})); err != nil {
 		return err
 	}
@@ -118,7 +118,7 @@ func hostNet(addr netip.Addr) *net.IPNet {
 	return &net.IPNet{IP: addr.AsSlice(), Mask: net.CIDRMask(addr.BitLen(), addr.BitLen())}
 }
 
-func (p *policy) keepFlows() (err error) {
+func (p *policy) addKeepRules() (err error) {
 	if p.priority, err = firstPriority(); err != nil {
 		return fmt.Errorf("list the routing rules: %w", err)
 	}

@@ -109,11 +109,11 @@ func newUtun(o capture.Options, id instance, system utunSystem) (*device, router
 		return nil, nil, fmt.Errorf("make a utun device: %w", err)
 	}
 	u := &utun{routeList: routeList{path, dev.name}, dev: dev, system: system}
-	if err = u.raise(true); err == nil {
-		if err := u.raise(false); err != nil {
+	if err = u.bringUp(true); err == nil {
+		if err := u.bringUp(false); err != nil {
 			o.Log.Warn("IPv6 may not be diverted", "error", err)
 		}
-		dev.bystanders, err = startBystanders(dev, u.leave)
+		dev.passthrough, err = startPassthrough(dev, u.bypass)
 	}
 	if err == nil {
 		u.watchdog, err = utunWatchdog.Start(o.Log, u.path, u.device)
@@ -124,7 +124,7 @@ func newUtun(o capture.Options, id instance, system utunSystem) (*device, router
 	return dev, u, nil
 }
 
-func (u *utun) raise(is4 bool) error {
+func (u *utun) bringUp(is4 bool) error {
 	local, peer := u.dev.id.ends(is4)
 	if _, err := divert.Tool("", "ifconfig", u.device, inet(is4), netip.PrefixFrom(local, local.BitLen()).String(), local.String(), "up"); err != nil {
 		return err
@@ -151,7 +151,7 @@ func addrsOf(targets []netip.AddrPort) map[netip.Addr]bool {
 }
 
 func (u *utun) Apply(c divert.Change) error {
-	u.dev.bystanders.targets.Store(&c.All)
+	u.dev.passthrough.targets.Store(&c.All)
 	var list []byte
 	for addr := range addrsOf(slices.Concat(c.All, c.Remove)) {
 		list = append(addr.AppendTo(list), '\n')
@@ -177,9 +177,9 @@ func (u *utun) Apply(c divert.Change) error {
 	return nil
 }
 
-// leave makes a socket reach dst the way it would without the device. It asks
+// bypass makes a socket reach dst the way it would without the device. It asks
 // for the route to a neighbour of dst, so that it follows a VPN.
-func (u *utun) leave(fd int, dst netip.Addr) error {
+func (u *utun) bypass(fd int, dst netip.Addr) error {
 	for step := 1; step < 256; step++ {
 		near := dst.AsSlice()
 		near[len(near)-1] ^= byte(step)
@@ -202,7 +202,7 @@ func (u *utun) leave(fd int, dst netip.Addr) error {
 }
 
 func (u *utun) Dial(ctx context.Context, dst netip.AddrPort, c *capture.Conn) (*net.TCPConn, error) {
-	return capture.Dial(ctx, dst, c.Client, func(fd int) error { return u.leave(fd, dst.Addr()) })
+	return capture.Dial(ctx, dst, c.Client, func(fd int) error { return u.bypass(fd, dst.Addr()) })
 }
 
 func (u *utun) Explain(netip.AddrPort) error {

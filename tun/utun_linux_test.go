@@ -57,7 +57,7 @@ func openUtunOnLinux(o capture.Options, id instance) (*device, router, error) {
 			if err != nil {
 				return nil, err
 			}
-			return dev, wholePackets(dev)
+			return dev, disableOffloads(dev)
 		},
 		bind: func(fd int, _ bool, index int) error {
 			return unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_BINDTOIFINDEX, index)

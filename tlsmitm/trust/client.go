@@ -25,13 +25,13 @@ const maxSettings = 1 << 20
 // the rows of the table ask, and they note why the answer was no.
 type client struct {
 	*attribution.Process
-	view    asuser.View
-	store   *Store
-	exe     *executable
-	ca      *x509.Certificate
-	moments *moments
-	aws     bool // the host is one of Amazon's
-	mac     bool
+	view         asuser.View
+	store        *Store
+	exe          *executable
+	ca           *x509.Certificate
+	installTimes *installTimes
+	aws          bool // the host is one of Amazon's
+	mac          bool
 
 	err               error  // the executable could not be read
 	late              bool   // a source holds the CA, but gained it after the process started
@@ -85,8 +85,8 @@ func (c *client) settings(file string) (text []byte, ok bool) {
 	return data, true
 }
 
-// silentOn reports whether a settings file has none of the words, outside comments.
-func (c *client) silentOn(file string, words ...string) bool {
+// lacksWords reports whether a settings file has none of the words, outside comments.
+func (c *client) lacksWords(file string, words ...string) bool {
 	text, ok := c.settings(file)
 	for line := range bytes.Lines(text) {
 		for _, word := range words {
@@ -129,14 +129,14 @@ func (c *client) gained(file asuser.Info) time.Duration {
 		return err == nil && info == file
 	}
 	id := fingerprint(c.ca.Raw)
-	published, ok := c.moments.Published[id]
+	published, ok := c.installTimes.Published[id]
 	if !ok {
 		return attribution.Now()
 	}
 	if is(c.store.ownFile()) || is(c.store.bundleFile()) {
 		return published
 	}
-	installed, ok := c.moments.Installed[id]
+	installed, ok := c.installTimes.Installed[id]
 	if ok && is(c.store.sys.source()) {
 		return installed
 	}
@@ -197,7 +197,7 @@ func (c *client) option(setting, file string) bool {
 func (c *client) variable(name string) bool { return c.option(name, c.Getenv(name)) }
 
 func (c *client) installed() bool {
-	_, ok := c.moments.Installed[fingerprint(c.ca.Raw)]
+	_, ok := c.installTimes.Installed[fingerprint(c.ca.Raw)]
 	return ok
 }
 
@@ -205,7 +205,7 @@ func (c *client) installed() bool {
 // bundle or asks the keychain.
 func (c *client) system() bool {
 	if c.mac {
-		since, ok := c.moments.Installed[fingerprint(c.ca.Raw)]
+		since, ok := c.installTimes.Installed[fingerprint(c.ca.Raw)]
 		c.missedSystem = !ok
 		return ok && c.inTime(since)
 	}
@@ -261,7 +261,7 @@ func (c *client) acceptedByAWS() bool {
 	if c.Getenv("AWS_CA_BUNDLE") != "" {
 		return c.variable("AWS_CA_BUNDLE")
 	}
-	return c.silentOn(cmp.Or(c.Getenv("AWS_CONFIG_FILE"), c.home()+"/.aws/config"), "ca_bundle")
+	return c.lacksWords(cmp.Or(c.Getenv("AWS_CONFIG_FILE"), c.home()+"/.aws/config"), "ca_bundle")
 }
 
 // values returns what follows each use of an option, as in "-o V" and "-o=V".

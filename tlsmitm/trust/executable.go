@@ -55,7 +55,7 @@ func (e *executable) parse(path string) error {
 	e.privileged = noCaps == nil || info.Mode()&(os.ModeSetuid|os.ModeSetgid) != 0
 	e.sections, e.found, e.parsed = map[string]span{}, map[search]bool{}, true
 
-	r := &metered{ReaderAt: f, left: maxHeaders}
+	r := &limitedReaderAt{ReaderAt: f, left: maxHeaders}
 	if file, err := elf.NewFile(r); err == nil {
 		for _, s := range file.Sections {
 			if knownSection(s.Name) {
@@ -150,14 +150,15 @@ func contains(r io.Reader, text []byte) (bool, error) {
 	}
 }
 
-// metered keeps headers that claim huge tables from costing that much memory.
-type metered struct {
+// limitedReaderAt keeps headers that claim huge tables from costing that much memory.
+type limitedReaderAt struct {
 	io.ReaderAt
 	left int
 }
 
-func (m *metered) ReadAt(p []byte, offset int64) (int, error) {
-	if m.left -= len(p); m.left < 0 {
+func (m *limitedReaderAt) ReadAt(p []byte, offset int64) (int, error) {
+	m.left -= len(p)
+	if m.left < 0 {
 		return 0, errors.New("the executable's headers are too large")
 	}
 	return m.ReaderAt.ReadAt(p, offset)

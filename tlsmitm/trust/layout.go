@@ -19,7 +19,7 @@ import (
 // A layout is how one family of Linux distributions keeps its roots.
 type layout struct {
 	family  string
-	marker  string   // a path that only this family has, of those after it
+	marker  string   // a path that this family has, and those later in the list lack
 	anchors string   // where an administrator puts certificates
 	bundle  string   // what the tool makes of them
 	tool    []string // nil where hmeter does the tool's work itself
@@ -62,7 +62,8 @@ func findLayout(root string) layout {
 		return err == nil
 	}
 	for _, l := range layouts() {
-		if l.root = root; exists(l.marker) && exists(l.bundle) {
+		l.root = root
+		if exists(l.marker) && exists(l.bundle) {
 			return l
 		}
 	}
@@ -247,7 +248,7 @@ func (l layout) runTool(ctx context.Context) error {
 	return fmt.Errorf("%s is missing; install the package ca-certificates", l.tool[0])
 }
 
-// run returns a tool's output. Its error has the tool's last words.
+// run returns a tool's output. Its error has the end of that output.
 func run(ctx context.Context, limit time.Duration, input, tool string, args ...string) ([]byte, error) {
 	ctx, cancel := context.WithTimeout(ctx, limit)
 	defer cancel()

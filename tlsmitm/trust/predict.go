@@ -43,10 +43,10 @@ type predictions struct {
 }
 
 type verdictKey struct {
-	process weak.Pointer[attribution.Process]
-	ca      *x509.Certificate
-	aws     bool
-	moments *moments
+	process      weak.Pointer[attribution.Process]
+	ca           *x509.Certificate
+	aws          bool
+	installTimes *installTimes
 }
 
 func newPredictions() predictions {
@@ -70,7 +70,7 @@ func (s *Store) Predict(p *attribution.Process, ca *x509.Certificate, host strin
 	}
 	user := asuser.User{UID: p.UID, GID: p.GID, Groups: p.Groups}
 	v, err := asuser.WithView(user, p.Root, "the settings of process "+strconv.Itoa(p.PID), func(view asuser.View) (Verdict, error) {
-		c := &client{Process: p, view: view, store: s, ca: ca, moments: key.moments, aws: key.aws}
+		c := &client{Process: p, view: view, store: s, ca: ca, installTimes: key.installTimes, aws: key.aws}
 		_, c.mac = s.sys.(keychain)
 		v := c.predict()
 		return v, c.err
@@ -84,11 +84,13 @@ func (s *Store) Predict(p *attribution.Process, ca *x509.Certificate, host strin
 
 func (c *client) predict() Verdict {
 	info, err := asuser.Stat(c.ExeFile())
-	if c.err = err; err != nil {
+	if err != nil {
+		c.err = err
 		return Verdict{}
 	}
 	c.exe = c.store.predictions.executables.Ensure(info, func() *executable { return new(executable) })
-	if c.err = c.exe.parse(c.ExeFile()); c.err != nil {
+	c.err = c.exe.parse(c.ExeFile())
+	if c.err != nil {
 		return Verdict{}
 	}
 	for _, r := range runtimes() {

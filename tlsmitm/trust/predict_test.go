@@ -268,9 +268,9 @@ func BenchmarkPredict(b *testing.B) {
 		for _, name := range []string{"known process", "new process"} {
 			b.Run(name, func(b *testing.B) {
 				for b.Loop() {
-					if name == "new process" { // the moments are a part of the cache's key
-						moments := *bench.store.moments.Load()
-						bench.store.moments.Store(&moments)
+					if name == "new process" { // the install times are a part of the cache's key
+						installTimes := *bench.store.installTimes.Load()
+						bench.store.installTimes.Store(&installTimes)
 					}
 					if v := bench.store.Predict(p, bench.ca.Certificate, testHost); !v.Trusts {
 						b.Fatal(v)

@@ -60,7 +60,7 @@ func runtimes() []runtimeRow {
 			if c.Getenv("CODEX_CA_CERTIFICATE") != "" {
 				return c.variable("CODEX_CA_CERTIFICATE")
 			}
-			return c.silentOn(cmp.Or(c.Getenv("CODEX_HOME"), c.home()+"/.codex")+"/.env", "SSL_CERT_FILE", "SSL_CERT_DIR") && c.systemOrVariables()
+			return c.lacksWords(cmp.Or(c.Getenv("CODEX_HOME"), c.home()+"/.codex")+"/.env", "SSL_CERT_FILE", "SSL_CERT_DIR") && c.systemOrVariables()
 		},
 		detail: "the roots that Codex loads do not hold the CA",
 	}, {
@@ -76,7 +76,7 @@ func runtimes() []runtimeRow {
 	}, {
 		name: "Python",
 		is:   func(c *client) bool { return c.named("python", "pypy") || c.exe.links("libpython") },
-		// Which library makes the call cannot be seen, so those of both must be served.
+		// Which library makes the call cannot be seen, so the roots of both must hold the CA.
 		trusts: func(c *client) bool { return c.variable("SSL_CERT_FILE") && c.variable("REQUESTS_CA_BUNDLE") },
 		unsure: true,
 		detail: "Python libraries ship their own roots, and SSL_CERT_FILE and REQUESTS_CA_BUNDLE are not both set",
@@ -119,7 +119,7 @@ func goTrusts(c *client) bool {
 			return false
 		}
 	}
-	if c.mac { // only recent releases heed the variables there
+	if c.mac { // only recent releases check the variables there
 		return c.system() && c.systemOrVariables()
 	}
 	// Go adds the files of the system's folder to those of SSL_CERT_FILE.
@@ -179,13 +179,13 @@ func claudeTrusts(c *client) bool {
 		"/etc/claude-code/managed-settings.json", "/Library/Application Support/ClaudeCode/managed-settings.json",
 	}
 	extra, store := c.extraCerts(), true
-	// Which source wins is not assumed: each that speaks must agree.
-	heed := func(get func(string) string) {
+	// The precedence of the sources is unknown, so each one that is set must hold the CA.
+	check := func(get func(string) string) {
 		if stores := get(claudeStores); stores != "" && !strings.Contains(stores, "system") {
 			store = c.refuse(claudeStores+" turns the system's trust store off", "add system to "+claudeStores+", and restart it")
 		}
 	}
-	heed(c.Getenv)
+	check(c.Getenv)
 	for _, source := range append(sources, c.values("--settings")...) {
 		text, ok := []byte(source), true
 		if !strings.HasPrefix(source, "{") {
@@ -196,7 +196,7 @@ func claudeTrusts(c *client) bool {
 			return c.refuse("its settings cannot be read", forceFix(c.Process))
 		}
 		get := func(name string) string { return strings.Trim(string(settings.Env[name]), `"`) }
-		heed(get)
+		check(get)
 		if file := get("NODE_EXTRA_CA_CERTS"); file != "" {
 			extra = extra && c.option("NODE_EXTRA_CA_CERTS in its settings", file)
 		}
@@ -213,7 +213,7 @@ func claudeTrusts(c *client) bool {
 func denoTrusts(c *client) bool {
 	system := strings.Contains(c.Getenv("DENO_TLS_CA_STORE"), "system") && c.systemOrVariables()
 	if files := c.values("--cert"); len(files) > 0 {
-		// The option may be the script's own, so it can only object.
+		// The option may be the script's own, so it can rule the CA out but never in.
 		return system || c.option("--cert", files[0]) && c.variable("DENO_CERT")
 	}
 	return system || c.variable("DENO_CERT")
@@ -234,7 +234,7 @@ func curlTrusts(c *client) bool {
 		cmp.Or(c.Getenv("CURL_HOME"), c.home()) + "/.curlrc", c.home() + "/.curlrc", c.Home + "/.curlrc",
 		cmp.Or(c.Getenv("XDG_CONFIG_HOME"), c.home()+"/.config") + "/curlrc", cmp.Or(c.Getenv("XDG_CONFIG_HOME"), c.home()) + "/.curlrc",
 	} {
-		if !c.silentOn(file, "cacert", "capath", "pinnedpubkey", "crlfile", "cert-status") {
+		if !c.lacksWords(file, "cacert", "capath", "pinnedpubkey", "crlfile", "cert-status") {
 			return false
 		}
 	}

@@ -53,14 +53,14 @@ type Store struct {
 	boot         string
 	predictions  predictions
 
-	change  sync.Mutex // held while files or the system's store are changed
-	moments atomic.Pointer[moments]
-	roots   atomic.Pointer[rootPool]
+	change       sync.Mutex // held while files or the system's store are changed
+	installTimes atomic.Pointer[installTimes]
+	roots        atomic.Pointer[rootPool]
 }
 
-// moments says since when programs can have loaded each CA, on the clock of
+// installTimes says since when programs can have loaded each CA, on the clock of
 // attribution.Now. What was in place before this boot counts from 0.
-type moments struct {
+type installTimes struct {
 	Boot      string                   `json:"boot"`
 	Published map[string]time.Duration `json:"published"` // by fingerprint
 	Installed map[string]time.Duration `json:"installed"`
@@ -89,11 +89,11 @@ func newStore(certsDir, stateDir string, sys system) *Store {
 	return &Store{certs: certsDir, state: filepath.Join(stateDir, "trust.json"), sys: sys, boot: attribution.Boot(), predictions: newPredictions()}
 }
 
-// saved returns the moments that the last daemon or command left.
-func (s *Store) saved() *moments {
-	m := &moments{}
+// saved returns the times that the last daemon or command left.
+func (s *Store) saved() *installTimes {
+	m := &installTimes{}
 	if data, err := os.ReadFile(s.state); err == nil && json.Unmarshal(data, m) != nil {
-		m = &moments{}
+		m = &installTimes{}
 	}
 	if m.Boot != s.boot {
 		for _, since := range []map[string]time.Duration{m.Published, m.Installed} {
@@ -105,12 +105,12 @@ func (s *Store) saved() *moments {
 	return m
 }
 
-// current serves the connections that come before Install from the saved moments.
-func (s *Store) current() *moments {
-	if s.moments.Load() == nil {
-		s.moments.CompareAndSwap(nil, s.saved())
+// current serves the connections that come before Install from the saved times.
+func (s *Store) current() *installTimes {
+	if s.installTimes.Load() == nil {
+		s.installTimes.CompareAndSwap(nil, s.saved())
 	}
-	return s.moments.Load()
+	return s.installTimes.Load()
 }
 
 func fingerprint(der []byte) string {
@@ -155,7 +155,7 @@ func (s *Store) Install(ctx context.Context, cas []*x509.Certificate) error {
 		return fmt.Errorf("publish the CA: %w", err)
 	}
 	had, _ := files.ReadCerts(s.ownFile()) // unreadable counts as empty
-	// What is not in place loses its moment first, in case of a crash halfway.
+	// First forget the time of each CA that is not in place, in case of a crash halfway.
 	if err := s.note(had, want.Without(missing)); err != nil {
 		return err
 	}
@@ -206,10 +206,10 @@ func (s *Store) refresh(ctx context.Context) error {
 	return s.note(own, installed)
 }
 
-// note records which CAs are in place now. Those that are new get this moment.
+// note records which CAs are in place now. Those that are new get the present time.
 func (s *Store) note(published, installed files.Certs) error {
 	old := s.saved()
-	// Start times are rounded down, so the moment is the start of the next tick.
+	// Start times are rounded down, so the time is the start of the next tick.
 	next := attribution.Now().Truncate(attribution.Tick) + attribution.Tick
 	var wait time.Duration
 	carry := func(list files.Certs, known map[string]time.Duration) map[string]time.Duration {
@@ -224,9 +224,9 @@ func (s *Store) note(published, installed files.Certs) error {
 		}
 		return since
 	}
-	m := &moments{Boot: s.boot, Published: carry(published, old.Published), Installed: carry(installed, old.Installed)}
+	m := &installTimes{Boot: s.boot, Published: carry(published, old.Published), Installed: carry(installed, old.Installed)}
 	if !m.equal(s.current()) {
-		s.moments.Store(m)
+		s.installTimes.Store(m)
 	}
 	if m.equal(old) {
 		return nil
@@ -242,7 +242,7 @@ func (s *Store) note(published, installed files.Certs) error {
 	return nil
 }
 
-func (m *moments) equal(o *moments) bool {
+func (m *installTimes) equal(o *installTimes) bool {
 	return m.Boot == o.Boot && maps.Equal(m.Published, o.Published) && maps.Equal(m.Installed, o.Installed)
 }
 
@@ -281,7 +281,7 @@ func (s *Store) Remove(ctx context.Context) error {
 			return fmt.Errorf("%w: %w", ErrSystemStore, err)
 		}
 	}
-	s.moments.Store(&moments{})
+	s.installTimes.Store(&installTimes{})
 	err := removeFile(s.state)
 	for _, file := range []string{s.bundleFile(), s.ownFile()} {
 		if list, missing := files.ReadCerts(file); missing == nil {

@@ -158,7 +158,7 @@ func TestMomentsLastUntilReboot(t *testing.T) {
 		s.boot = boot
 		must(t, s.Install(t.Context(), certs(cas...)))
 		for _, ca := range cas {
-			since = append(since, s.moments.Load().Installed[fingerprint(ca.Raw)])
+			since = append(since, s.installTimes.Load().Installed[fingerprint(ca.Raw)])
 		}
 		return since
 	}
@@ -186,7 +186,7 @@ func TestFollowsTheSystemsRoots(t *testing.T) {
 		t.Errorf("the change went unnoticed: %s", got)
 	}
 	must(t, s.Refresh(t.Context()))
-	if get(s.bundleFile()) != pemOf(public, company, ca) || len(s.moments.Load().Installed) > 0 {
+	if get(s.bundleFile()) != pemOf(public, company, ca) || len(s.installTimes.Load().Installed) > 0 {
 		t.Error("Refresh did not follow")
 	}
 }
@@ -201,8 +201,8 @@ func TestSystemStoreThatRefuses(t *testing.T) {
 		if err := s.Install(t.Context(), certs(ca)); !errors.Is(err, ErrSystemStore) || !strings.Contains(err.Error(), want) {
 			t.Errorf("got %v", err)
 		}
-		if m := s.moments.Load(); get(s.ownFile()) != pemOf(ca) || len(m.Published) != 1 || len(m.Installed) != 0 {
-			t.Errorf("moments: %+v", m)
+		if m := s.installTimes.Load(); get(s.ownFile()) != pemOf(ca) || len(m.Published) != 1 || len(m.Installed) != 0 {
+			t.Errorf("install times: %+v", m)
 		}
 	}
 	if get(bare+"/ca/"+files.BundleFile) != "" {

@@ -78,7 +78,8 @@ func TestOneSourcePortToTwoTargets(t *testing.T) {
 			return divert.Control(raw, func(fd int) error { return syscall.SetsockoptInt(fd, syscall.SOL_SOCKET, syscall.SO_REUSEADDR, 1) })
 		}}
 		for _, c := range []*client{r.dialWith(d, target4), r.dialWith(d, second)} {
-			if c.works(); !c.diverted {
+			c.works()
+			if !c.diverted {
 				t.Error("not diverted")
 			}
 		}
@@ -290,7 +291,8 @@ func BenchmarkRelay(b *testing.B) {
 					}
 				}()
 				c, chunk := r.dial(dst), make([]byte, 1<<20)
-				if r.must(c.SetDeadline(time.Time{})); !c.diverted {
+				r.must(c.SetDeadline(time.Time{}))
+				if !c.diverted {
 					b.Fatal("not diverted")
 				}
 				for b.Loop() {

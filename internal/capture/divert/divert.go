@@ -104,11 +104,11 @@ func Start(c Config) (capture.Backend, error) {
 	b.targets = newTargets(c.Listener.Port6 != 0)
 	b.misses = startMisses(c.Missed)
 
-	// Answers wait for the lock until the sniffer is known.
+	// Holding the lock keeps learn from running before b.sniffer is set.
 	b.mu.Lock()
 	var err error
 	b.sniffer, err = dnslearn.Start(dnslearn.Config{
-		Names: c.Names, Answered: b.learn, Connected: b.sawLeave, Device: c.Device, Mark: Mark, Log: c.Log,
+		Names: c.Names, Answered: b.learn, Connected: b.onDirectSYN, Device: c.Device, Mark: Mark, Log: c.Log,
 	})
 	b.mu.Unlock()
 	if err != nil {

@@ -10,11 +10,11 @@ import (
 	"github.com/hmeter/hmeter/internal/capture"
 )
 
-// readLag is how long after it left a SYN may be read. Packets are read in
-// order, so one that lost a race follows closely on what it raced with.
+// readLag is how long the sniffer may take to read a SYN. It reads packets in
+// order, so a SYN sent before a rule was in place is read soon after that rule is.
 const readLag = time.Second
 
-// A lease remembers its renewals.
+// A lease holds the times of its renewals, to tell whether a lapse explains a miss.
 type lease struct {
 	renewed time.Time
 	resumed time.Time // the last renewal that came too late
@@ -32,8 +32,8 @@ func (l *lease) held(now time.Time) bool { return now.Sub(l.renewed) < capture.L
 // steady reports whether the lease has been held for at least readLag.
 func (l *lease) steady(now time.Time) bool { return l.held(now) && now.Sub(l.resumed) > readLag }
 
-// sawLeave takes a SYN that left the machine, and so was not diverted.
-func (b *backend) sawLeave(src, dst netip.AddrPort) {
+// onDirectSYN handles a SYN that left the machine, and so was not diverted.
+func (b *backend) onDirectSYN(src, dst netip.AddrPort) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	now := time.Now()

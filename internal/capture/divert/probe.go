@@ -28,7 +28,7 @@ func (b *backend) Check() error {
 		dsts = append(dsts, probe6)
 	}
 	for _, dst := range dsts {
-		// The renewal also ends a lapse, which would look like a fault.
+		// Renew first: a lapsed lease would fail the probe, though nothing is broken.
 		if err := b.renew(); err != nil {
 			return err
 		}

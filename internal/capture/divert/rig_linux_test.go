@@ -202,11 +202,13 @@ func (r *rig) dialWith(d net.Dialer, dst netip.AddrPort) *client {
 	r.t.Cleanup(func() { conn.Close() })
 	c := &client{TCPConn: conn.(*net.TCPConn), r: r, in: bufio.NewReader(conn)}
 	line := c.line()
-	if c.diverted = line != "direct\n"; c.diverted {
+	c.diverted = line != "direct\n"
+	if c.diverted {
 		if field(line, "dst") != dst.String() || field(line, "src") != conn.LocalAddr().String() || field(line, "pid") != fmt.Sprint(os.Getpid()) {
 			r.t.Fatalf("%s to %s: the backend saw %s", conn.LocalAddr(), dst, line)
 		}
-		if line = c.line(); line != "direct\n" {
+		line = c.line()
+		if line != "direct\n" {
 			r.t.Fatalf("%s: %s", dst, line)
 		}
 	}

@@ -26,8 +26,8 @@ type targets struct {
 	given   []netip.AddrPort
 	local   map[netip.AddrPort]bool // those given that are on loopback, and whether each is served
 	learnt  map[netip.AddrPort]learnt
-	applied map[netip.AddrPort]time.Time // since when
-	ports   []uint16                     // those watched
+	applied map[netip.AddrPort]time.Time // when each was added to the rules
+	ports   []uint16                     // those that the sniffer watches
 	dirty   bool
 }
 
@@ -43,7 +43,8 @@ func newTargets(ipv6 bool) targets {
 func (t *targets) set(list []netip.AddrPort) {
 	t.given, t.local, t.dirty = nil, map[netip.AddrPort]bool{}, true
 	for _, dst := range list {
-		if dst = netip.AddrPortFrom(dst.Addr().Unmap().WithZone(""), dst.Port()); dst.Addr().IsLoopback() {
+		dst = netip.AddrPortFrom(dst.Addr().Unmap().WithZone(""), dst.Port())
+		if dst.Addr().IsLoopback() {
 			t.local[dst] = false
 		} else {
 			t.given = append(t.given, dst)

@@ -3,7 +3,7 @@
 //
 // The resolver gets its answer at the same moment, so a connection can be made
 // before the address is diverted. Both are read in the order that they passed,
-// which is how such a connection is told.
+// which is how such a connection is recognised.
 package dnslearn
 
 import (

@@ -165,7 +165,8 @@ func (d *device) attach(name string, ports []uint16) error {
 		return err
 	}
 	var known bool
-	if d.linkHeader, known = linkHeaderSize(linkType); !known {
+	d.linkHeader, known = linkHeaderSize(linkType)
+	if !known {
 		return fmt.Errorf("link type %d: %w", linkType, errors.ErrUnsupported)
 	}
 	return d.setFilter(ports)

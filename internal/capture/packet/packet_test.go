@@ -54,14 +54,19 @@ func TestAgreesWithGopacketsLayers(t *testing.T) {
 		}
 		src, dst, payload := end(), end(), random(i/2%300)
 		b := build(t, TCP, src, dst, payload)
-		if !p.Decode(b) || p.Src != src || p.Dst != dst || p.Protocol != TCP || !Opens(p.Flags) || !bytes.Equal(p.Payload, payload) {
+		if !p.Decode(b) || p.Src != src || p.Dst != dst {
+			t.Fatalf("%x: got the ends of %+v", b, p)
+		}
+		if p.Protocol != TCP || !Opens(p.Flags) || !bytes.Equal(p.Payload, payload) {
 			t.Fatalf("%x: got %+v", b, p)
 		}
 		src, dst = end(), end()
-		if p.Readdress(src, dst); !bytes.Equal(b, build(t, TCP, src, dst, payload)) {
+		p.Readdress(src, dst)
+		if !bytes.Equal(b, build(t, TCP, src, dst, payload)) {
 			t.Fatalf("%s to %s: readdressed as %x", src, dst, b)
 		}
-		if b = AppendUDP(nil, src, dst, payload); !bytes.Equal(b, build(t, UDP, src, dst, payload)) {
+		b = AppendUDP(nil, src, dst, payload)
+		if !bytes.Equal(b, build(t, UDP, src, dst, payload)) {
 			t.Fatalf("%s to %s: built %x", src, dst, b)
 		}
 		// Ethernet pads short frames.
@@ -83,11 +88,13 @@ func FuzzDecode(f *testing.F) {
 	p := New()
 	p.parser.IgnorePanic = true
 	f.Fuzz(func(t *testing.T, b []byte) {
-		if b = bytes.Clone(b); !p.Decode(b) || p.Protocol != TCP {
+		b = bytes.Clone(b)
+		if !p.Decode(b) || p.Protocol != TCP {
 			return
 		}
 		src, dst := p.Dst, p.Src
-		if p.Readdress(src, dst); !p.Decode(b) || p.Src != src || p.Dst != dst {
+		p.Readdress(src, dst)
+		if !p.Decode(b) || p.Src != src || p.Dst != dst {
 			t.Errorf("%x: got %+v", b, p)
 		}
 	})

@@ -164,7 +164,8 @@ func TestBudgetBlocksBetweenTurnsOfAWebSocket(t *testing.T) {
 		client := m.dev.start("hmeter", "run", "--max-cost", twoCalls, "--", "goclient")
 		client.ask(socketURL, socketURL)
 		for _, want := range []string{"error", "got 400"} { // the open socket, and then a new one
-			if client.tell(socketURL); !strings.Contains(client.line(), want) {
+			client.tell(socketURL)
+			if !strings.Contains(client.line(), want) {
 				t.Errorf("want %q", want)
 			}
 		}

@@ -127,7 +127,8 @@ func TestClientsThatCannotBeAttachedKeepWorking(t *testing.T) {
 		m.up()
 		for _, p := range []*process{claude, deno} {
 			out := m.dev.must("hmeter", "attach", "--pid", p.pid())
-			if t.Log(out); !strings.Contains(out, "cannot be metered") || !strings.Contains(out, "Fix: restart it") {
+			t.Log(out)
+			if !strings.Contains(out, "cannot be metered") || !strings.Contains(out, "Fix: restart it") {
 				t.Error("attach does not say why not, and what to do")
 			}
 		}

@@ -59,7 +59,8 @@ func (b *tab) call(method, params string) gjson.Result {
 	err := b.conn.Write(b.t.Context(), websocket.MessageText, fmt.Appendf(nil, `{"id":1,"method":%q,"params":%s}`, method, params))
 	for err == nil {
 		var reply []byte
-		if _, reply, err = b.conn.Read(b.t.Context()); gjson.GetBytes(reply, "id").Exists() {
+		_, reply, err = b.conn.Read(b.t.Context())
+		if gjson.GetBytes(reply, "id").Exists() {
 			return gjson.ParseBytes(reply)
 		}
 	}

@@ -186,7 +186,8 @@ func TestWithoutTheTap(t *testing.T) {
 		dev.start("bash", "-lc", "exec "+strings.Join(node, " ")).expect(messagesURL, "ok")
 		dev.start("sh", "-c", `eval "$(hmeter env)"; exec /usr/bin/python3 `+dev.script("lines.py")+" requests").expect(messagesURL, "ok")
 		for _, r := range m.records(2) {
-			if m.wantDefault(r, "app"); r.Via != store.ViaTLS {
+			m.wantDefault(r, "app")
+			if r.Via != store.ViaTLS {
 				t.Errorf("read by %s", r.Via)
 			}
 		}
@@ -238,7 +239,8 @@ func TestAttachToProcessesOlderThanTheCA(t *testing.T) {
 				p.ask(messagesURL)
 				calls++
 				r := m.records(calls)[calls-1]
-				if m.wantDefault(r, "old"); r.PID != p.Process.Pid || r.Via != store.ViaTap {
+				m.wantDefault(r, "old")
+				if r.PID != p.Process.Pid || r.Via != store.ViaTap {
 					t.Errorf("%q: got %+v", p.Args, r)
 				}
 			}
@@ -349,7 +351,8 @@ func TestRunAnswersNodeAndPython(t *testing.T) {
 				t.Errorf("%s was not answered with the cap: %s", client[0], out)
 			}
 			calls := m.Calls()
-			if run("--replay", "~project app").ask(messagesURL); m.Calls() != calls {
+			run("--replay", "~project app").ask(messagesURL)
+			if m.Calls() != calls {
 				t.Errorf("%s reached the provider under replay", client[0])
 			}
 		}

@@ -57,7 +57,8 @@ func TestService(t *testing.T) {
 		m.Sh("test -L " + wanted + "; systemd-analyze verify /etc/systemd/system/hmeter.service")
 		s := awaitUp(plain)
 		m.kill(s.PID, syscall.SIGKILL)
-		if s = awaitUp(s.PID); !s.Options.AllHTTPS || s.Owner != "dev" {
+		s = awaitUp(s.PID)
+		if !s.Options.AllHTTPS || s.Owner != "dev" {
 			t.Errorf("after a crash: %+v", s)
 		}
 
@@ -71,7 +72,8 @@ func TestService(t *testing.T) {
 		}
 		m.sudo().refused(1, []string{"no pf backend"}, "hmeter", "up", "--backend", "pf")
 		m.up()
-		if s = m.status(); !s.Options.AllHTTPS || m.root.run("pgrep", "-f", "service run").code != 0 {
+		s = m.status()
+		if !s.Options.AllHTTPS || m.root.run("pgrep", "-f", "service run").code != 0 {
 			t.Errorf("up did not start the service as it was: %+v", s)
 		}
 		close(m.Latch("hold"))

@@ -163,7 +163,8 @@ func (p *process) ask(commands ...string) (answer string) {
 	p.t.Helper()
 	for _, command := range commands {
 		p.tell(command)
-		if answer = p.line(); !strings.HasPrefix(answer, "ok") {
+		answer = p.line()
+		if !strings.HasPrefix(answer, "ok") {
 			p.t.Fatalf("%s: %s", command, answer)
 		}
 	}

@@ -55,7 +55,8 @@ func (p *process) says(want string) {
 func (m *machine) wantVia(project string, vias ...store.Via) {
 	m.t.Helper()
 	for i, r := range m.records(len(vias)) {
-		if m.wantDefault(r, project); r.Via != vias[i] {
+		m.wantDefault(r, project)
+		if r.Via != vias[i] {
 			m.t.Errorf("call %d came via %s, want %s", i, r.Via, vias[i])
 		}
 	}

@@ -58,7 +58,8 @@ func TestSinks(t *testing.T) {
 			t.Errorf("the last call did not go at exit, or a call went twice: %d exports; %s", exports.Load(), out)
 		}
 		log, err := os.ReadFile("/var/lib/hmeter/data/hmeter.log")
-		if shown += string(log); err != nil || strings.Contains(shown, "s3cret") || strings.Count(shown, "refused") < 2 {
+		shown += string(log)
+		if err != nil || strings.Contains(shown, "s3cret") || strings.Count(shown, "refused") < 2 {
 			t.Errorf("want the error but not the password (%v):\n%s", err, shown)
 		}
 		m.dev.refused(1, []string{"password"}, "hmeter", "sync", "--to", strings.Replace(url, "s3cret", "wrong", 1))

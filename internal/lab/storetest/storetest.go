@@ -198,7 +198,8 @@ func Fill(t testing.TB, w *store.Writer, records iter.Seq[store.Record]) {
 		chunk = chunk[:0]
 	}
 	for r := range records {
-		if chunk = append(chunk, r); len(chunk) == 2000 {
+		chunk = append(chunk, r)
+		if len(chunk) == 2000 {
 			insert()
 		}
 	}

@@ -43,7 +43,8 @@ func EchoUDP(dst netip.AddrPort) error {
 	errDeadline := client.SetDeadline(time.Now().Add(timeout))
 	buf := make([]byte, 100)
 	n, err := client.Read(buf)
-	if err = errors.Join(errWrite, errDeadline, err); err == nil && string(buf[:n]) != text {
+	err = errors.Join(errWrite, errDeadline, err)
+	if err == nil && string(buf[:n]) != text {
 		err = fmt.Errorf("UDP to %s came back as %q", dst, buf[:n])
 	}
 	return err
@@ -68,7 +69,8 @@ func Ping(addr netip.Addr) error {
 	err = errors.Join(err, conn.SetDeadline(time.Now().Add(timeout)))
 	for buf = make([]byte, 1500); err == nil; {
 		var from *net.IPAddr
-		if _, from, err = conn.ReadFromIP(buf); err == nil && buf[0] == reply && from.IP.Equal(addr.AsSlice()) {
+		_, from, err = conn.ReadFromIP(buf)
+		if err == nil && buf[0] == reply && from.IP.Equal(addr.AsSlice()) {
 			return nil
 		}
 	}
