@@ -13,7 +13,6 @@ import (
 	"slices"
 	"sync"
 	"time"
-	"unsafe"
 
 	cilium "github.com/cilium/ebpf"
 	"github.com/cilium/ebpf/link"
@@ -121,9 +120,8 @@ func (b *backend) attach() error {
 
 func (b *backend) renew() error {
 	var now unix.Timespec
-	// An ordinary system call would wake the scheduler's monitor at every renewal.
-	if _, _, errno := unix.RawSyscall(unix.SYS_CLOCK_GETTIME, unix.CLOCK_BOOTTIME, uintptr(unsafe.Pointer(&now)), 0); errno != 0 {
-		return errno
+	if err := unix.ClockGettime(unix.CLOCK_BOOTTIME, &now); err != nil {
+		return err
 	}
 	return b.objects.LeaseUntil.Set(uint64(now.Nano() + leaseTerm.Nanoseconds()))
 }

@@ -99,10 +99,12 @@ func TestCertificatesFollowTheWallClock(t *testing.T) {
 			t.Errorf("after a jump of %v: %v", jump, err)
 		}
 	}
-	if now = now.Add(200 * day); ca.Issuer("a.test") != nil {
+	now = now.Add(200 * day)
+	if ca.Issuer("a.test") != nil {
 		t.Error("an expired root still signs")
 	}
-	if ca = loadCA(t, dir, clock, "a.test"); len(ca.Roots()) != 2 || ca.Issuer("a.test") == nil {
+	ca = loadCA(t, dir, clock, "a.test")
+	if len(ca.Roots()) != 2 || ca.Issuer("a.test") == nil {
 		t.Error("the expired root has no successor")
 	}
 }

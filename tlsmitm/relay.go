@@ -33,9 +33,9 @@ func Relay(client, server *Stream, o Observer) error {
 	return errors.Join(errClient, errServer)
 }
 
-// lastWords is how long a side that is not reading may take to read what the
-// other sent before it went away.
-const lastWords = 5 * time.Second
+// lingerTimeout is how long one direction of a relay may go on after the other has
+// failed, to deliver what was sent before the failure.
+const lingerTimeout = 5 * time.Second
 
 func pump(dst, src *Stream, fromClient bool, o Observer) error {
 	for {
@@ -52,7 +52,7 @@ func pump(dst, src *Stream, fromClient bool, o Observer) error {
 		if errWrite != nil {
 			// dst may have said why before it left, as with a 413 during an
 			// upload. The other direction delivers that, and then ends too.
-			_ = src.socket.tcp.SetWriteDeadline(time.Now().Add(lastWords))
+			_ = src.socket.tcp.SetWriteDeadline(time.Now().Add(lingerTimeout))
 			return errWrite
 		}
 		if errors.Is(errRead, errDrained) {
@@ -95,7 +95,7 @@ func passEnd(dst, src *Stream) error {
 		if src.socket.fill() != nil {
 			// It said that it was done, so what it sent must still arrive. Only
 			// the other direction is ended.
-			_ = dst.socket.tcp.SetReadDeadline(time.Now().Add(lastWords))
+			_ = dst.socket.tcp.SetReadDeadline(time.Now().Add(lingerTimeout))
 			break
 		}
 	}

@@ -108,7 +108,8 @@ func TestRelayIsExactAndHalfCloses(t *testing.T) {
 		write := func(c *tls.Conn, data []byte) {
 			for sizes := rand.New(rand.NewPCG(1, 1)); len(data) > 0; {
 				n, err := c.Write(data[:min(len(data), 1+sizes.IntN(1<<sizes.IntN(18)))])
-				if data = data[n:]; err != nil {
+				data = data[n:]
+				if err != nil {
 					t.Error(err)
 					break
 				}

@@ -64,7 +64,8 @@ func (s *socket) Read(p []byte) (int, error) {
 	switch {
 	case len(s.unread) > 0:
 		n := copy(p, s.unread)
-		if s.unread = s.unread[n:]; len(s.unread) == 0 {
+		s.unread = s.unread[n:]
+		if len(s.unread) == 0 {
 			s.release()
 		}
 		return n, nil
@@ -93,9 +94,9 @@ func (s *socket) fill() error {
 
 func (s *socket) readOnce(fd uintptr) (done bool) {
 	s.in = buffers.Get().(*buffer)
-	n, err := receive(fd, s.in[:chunk])
+	n, err := syscall.Read(int(fd), s.in[:chunk])
 	for errors.Is(err, syscall.EINTR) {
-		n, err = receive(fd, s.in[:chunk])
+		n, err = syscall.Read(int(fd), s.in[:chunk])
 	}
 	if n > 0 {
 		s.unread = s.in[:n]
@@ -129,7 +130,7 @@ func (s *socket) write(p []byte) (int, error) {
 
 func (s *socket) writeAll(fd uintptr) (done bool) {
 	for len(s.unsent) > 0 {
-		switch n, err := transmit(fd, s.unsent); {
+		switch n, err := syscall.Write(int(fd), s.unsent); {
 		case err == nil:
 			s.unsent = s.unsent[n:]
 		case errors.Is(err, syscall.EAGAIN):

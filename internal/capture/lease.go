@@ -12,10 +12,15 @@ const LeaseTerm = 1500 * time.Millisecond
 // KeepLease calls renew a second before each term ends, while Healthy allows it.
 // Once stop has returned there are no more calls.
 func (o Options) KeepLease(term time.Duration, renew func() error) (stop func()) {
-	wait, stopBeat := newBeat(term - time.Second)
+	tick, quit := time.Tick(term-time.Second), make(chan struct{})
 	var running sync.WaitGroup
 	running.Go(func() {
-		for failing := false; wait(); {
+		for failing := false; ; {
+			select {
+			case <-quit:
+				return
+			case <-tick:
+			}
 			if o.Healthy != nil && !o.Healthy() {
 				continue
 			}
@@ -27,20 +32,7 @@ func (o Options) KeepLease(term time.Duration, renew func() error) (stop func())
 		}
 	})
 	return sync.OnceFunc(func() {
-		stopBeat()
+		close(quit)
 		running.Wait()
 	})
-}
-
-// newTickerBeat is newBeat for any system.
-func newTickerBeat(period time.Duration) (wait func() bool, stop func()) {
-	tick, quit := time.Tick(period), make(chan struct{})
-	return func() bool {
-		select {
-		case <-quit:
-			return false
-		case <-tick:
-			return true
-		}
-	}, func() { close(quit) }
 }
