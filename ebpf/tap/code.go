@@ -20,7 +20,7 @@ type function struct {
 	leaves       bool  // it also jumps out, or to an address that is computed
 }
 
-// An instruction holds what the tap needs to know of one. Places count from the
+// An instruction holds what the tap needs to know of one. Offsets count from the
 // start of the function.
 type instruction struct {
 	at, size int
@@ -47,7 +47,7 @@ type store struct {
 }
 
 // function decodes the code at addr. A probe in the middle of an instruction
-// would corrupt the process, so every jump must bear the decoding out.
+// would corrupt the process, so every jump must land on a decoded instruction.
 func (f *elfFile) function(addr, size uint64) (*function, error) {
 	if size == 0 || size > maxFunction {
 		return nil, fmt.Errorf("its size is %d bytes", size)
@@ -91,7 +91,7 @@ func (f *elfFile) function(addr, size uint64) (*function, error) {
 }
 
 // entry returns the file offset at which to probe the start of a call. A single
-// step is most of what a probe costs, so it passes a marker to spare one.
+// step is most of what a probe costs, so it skips a marker to save one.
 func (fn *function) entry() uint64 {
 	code := fn.instructions
 	if len(code) < 2 || !code[0].marker || !code[1].emulated ||
@@ -101,7 +101,7 @@ func (fn *function) entry() uint64 {
 	return fn.offset + uint64(code[1].at)
 }
 
-// index returns which instruction starts at a place, or -1.
+// index returns which instruction starts at an offset, or -1.
 func (fn *function) index(at int) int {
 	i, found := slices.BinarySearchFunc(fn.instructions, at, func(in instruction, at int) int { return in.at - at })
 	if !found {

@@ -61,8 +61,9 @@ type goHeader struct {
 }
 
 func (h *goHeader) valid() bool {
-	return h.Magic&^1 == 0xfffffff0 && h.Pad == 0 && h.PtrSize == 8 && (h.Quantum == 1 || h.Quantum == 4) &&
-		h.Funcs < 1<<24 && h.Names < h.Units && h.Units <= h.Paths && h.Paths <= h.PCs && h.PCs < h.Rows && h.Rows < maxTable
+	known := h.Magic&^1 == 0xfffffff0 && h.Pad == 0 && h.PtrSize == 8 && (h.Quantum == 1 || h.Quantum == 4)
+	ordered := h.Names < h.Units && h.Units <= h.Paths && h.Paths <= h.PCs && h.PCs < h.Rows
+	return known && ordered && h.Funcs < 1<<24 && h.Rows < maxTable
 }
 
 type goTable struct {
@@ -124,12 +125,14 @@ func (t *goTable) lookup(names ...string) (map[string]*goFunc, error) {
 	var failed error
 	err = t.rows(rows, 8*t.Funcs, 8, func(row []byte) bool {
 		next := int(le.Uint32(row[4:]))
-		if _, failed = records.Discard(next - at); failed != nil {
+		_, failed = records.Discard(next - at)
+		if failed != nil {
 			return false
 		}
 		at = next
 		var record []byte // the start of a runtime._func
-		if record, failed = records.Peek(20); failed != nil {
+		record, failed = records.Peek(20)
+		if failed != nil {
 			return false
 		}
 		name, ok := wanted[le.Uint32(record[4:])]
@@ -138,7 +141,10 @@ func (t *goTable) lookup(names ...string) (map[string]*goFunc, error) {
 		}
 		if funcs[name] != nil {
 			failed = errors.New(name + " is defined twice")
-		} else if funcs[name], failed = t.function(le.Uint32(record), le.Uint32(record[16:])); failed != nil {
+			return false
+		}
+		funcs[name], failed = t.function(le.Uint32(record), le.Uint32(record[16:]))
+		if failed != nil {
 			failed = fmt.Errorf("%s: %w", name, failed)
 		}
 		return failed == nil

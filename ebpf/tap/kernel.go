@@ -11,6 +11,7 @@ import (
 	"github.com/cilium/ebpf"
 	"github.com/cilium/ebpf/features"
 	"github.com/cilium/ebpf/link"
+	"github.com/cilium/ebpf/ringbuf"
 
 	linux "github.com/hmeter/hmeter/internal/base/kernel"
 )
@@ -19,7 +20,7 @@ import (
 // all goes with this process.
 type kernel struct {
 	bpfObjects
-	ring  *ring
+	ring  *ringbuf.Reader
 	multi bool // one link takes all the probes of a file
 }
 
@@ -35,8 +36,8 @@ func loadKernel(multi bool) (*kernel, error) {
 	if err := spec.LoadAndAssign(&k.bpfObjects, nil); err != nil {
 		return nil, fmt.Errorf("the tap needs root, and Linux 5.15 with uprobes (%w): %w", errors.ErrUnsupported, err)
 	}
-	if k.ring, err = openRing(k.Events); err != nil {
-		return nil, errors.Join(err, k.bpfObjects.Close())
+	if k.ring, err = ringbuf.NewReader(k.Events); err != nil {
+		return nil, errors.Join(fmt.Errorf("open the ring buffer: %w", err), k.bpfObjects.Close())
 	}
 	return k, nil
 }

@@ -7,7 +7,7 @@ import (
 	"net/netip"
 )
 
-// marks are the words by which the probes know a connection. A missing one is 0.
+// marks are the 64-bit values by which the probes recognize a connection. A missing one is 0.
 type marks [2]uint64
 
 func marksOf(c Conn) marks { return marks{randomMark(c.Hello), portsMark(c.Src, c.Dst)} }

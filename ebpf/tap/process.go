@@ -53,7 +53,7 @@ type target struct {
 
 // probe makes sure that a process has probes on all the TLS code that it has
 // now, and holds it until release. The work can hang on a user's file system,
-// so it is done aside and ctx ends the wait.
+// so it runs on another goroutine and ctx ends the wait.
 func (t *Tap) probe(ctx context.Context, pid int, join bool) (*process, string, error) {
 	type outcome struct {
 		p       *process
@@ -216,13 +216,14 @@ func (t *Tap) hold(pid int) (*process, error) {
 func (t *Tap) release(p *process) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	if p.holds--; p.holds > 0 || p.retired {
+	p.holds--
+	if p.holds > 0 || p.retired {
 		return
 	}
 	if p.idle != nil {
 		p.idle.Stop()
 	}
-	p.idle = time.AfterFunc(cmp.Or(t.patience, idleLimit), func() {
+	p.idle = time.AfterFunc(cmp.Or(t.testTimeout, idleLimit), func() {
 		t.mu.Lock()
 		defer t.mu.Unlock()
 		if p.holds == 0 && p.found == nil {

@@ -13,13 +13,15 @@ import (
 	"time"
 	"unsafe"
 
+	"github.com/cilium/ebpf/ringbuf"
 	"golang.org/x/sys/unix"
 
 	"github.com/hmeter/hmeter/internal/wire"
 )
 
-// nap is how long after an event more may come that do not wake the reader.
-const nap = time.Duration(bpfPacePACE_NAP_NS)
+// For wakeInterval after they have woken the reader, the probes add a response's
+// events without waking it again. So it must look once more after that time.
+const wakeInterval = time.Duration(bpfPacePACE_NAP_NS)
 
 // A reader is the goroutine that empties the ring and calls the sinks.
 type reader struct {
@@ -27,6 +29,9 @@ type reader struct {
 	kernel  *kernel
 	streams map[bpfStream]*stream
 	done    chan struct{}
+
+	record    ringbuf.Record // reused for every event
+	lastEvent time.Time
 
 	mu      sync.Mutex // guards the rest
 	jobs    []func()
@@ -54,7 +59,7 @@ func (r *reader) after(job func()) {
 	defer r.mu.Unlock()
 	if !r.stopped {
 		r.jobs = append(r.jobs, job)
-		r.kernel.ring.interrupt()
+		_ = r.kernel.ring.Flush() // ends a waiting read; it fails only once the ring is closed
 	}
 }
 
@@ -86,29 +91,38 @@ func (r *reader) stop() {
 func (r *reader) run() {
 	defer close(r.done)
 	ring := r.kernel.ring
-	for lastEvent := (time.Time{}); ; {
+	for !r.stopped { // only a job sets it
 		r.mu.Lock()
 		due := r.jobs
 		r.jobs = nil
 		r.mu.Unlock()
-		looked := time.Now()
-		if ring.drain(r.take) {
-			lastEvent = time.Now()
+		switch {
+		case len(due) > 0:
+			// Counting bytes keeps a busy process from putting the jobs off for ever.
+			for left := ring.AvailableBytes(); left > 0 && ring.AvailableBytes() > 0; {
+				left -= r.read(time.Now())
+			}
+			for _, job := range due {
+				job()
+			}
+		case time.Since(r.lastEvent) < wakeInterval || ring.AvailableBytes() > 0:
+			r.read(time.Now().Add(wakeInterval))
+		default:
+			r.read(time.Time{})
 		}
-		for _, job := range due {
-			job()
-		}
-		if r.stopped { // only a job sets it
-			return
-		}
-		if looked.Sub(lastEvent) >= nap {
-			ring.wait(1)
-			continue
-		}
-		alarm := time.AfterFunc(nap, ring.interrupt)
-		ring.wait(uint64(bpfPacePACE_BACKLOG))
-		alarm.Stop()
 	}
+}
+
+// read handles the next event, and returns how many bytes of the ring it took up.
+// It returns 0 if the deadline passes first, or if a job is queued.
+func (r *reader) read(deadline time.Time) int {
+	r.kernel.ring.SetDeadline(deadline)
+	if r.kernel.ring.ReadInto(&r.record) != nil {
+		return 0
+	}
+	r.lastEvent = time.Now()
+	r.take(r.record.RawSample)
+	return unix.BPF_RINGBUF_HDR_SZ + (len(r.record.RawSample)+7)&^7
 }
 
 func (r *reader) take(raw []byte) {
@@ -117,7 +131,8 @@ func (r *reader) take(raw []byte) {
 	data, kind, at := raw[n:n+int(e.Len)], bpfKind(e.Kind), timeOf(e.Time)
 	s := r.streams[e.Stream]
 	if s == nil {
-		if s = r.open(&e, data); s == nil {
+		s = r.open(&e, data)
+		if s == nil {
 			r.drop(e.Stream)
 			return
 		}
@@ -142,7 +157,7 @@ func (r *reader) take(raw []byte) {
 	}
 }
 
-// open decides whose a new stream is, and returns nil if nobody's.
+// open finds the sink for a new stream, and returns nil if there is none.
 func (r *reader) open(e *bpfEvent, data []byte) *stream {
 	t := r.tap
 	t.mu.Lock()

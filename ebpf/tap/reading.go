@@ -33,7 +33,7 @@ type Reading struct {
 
 	// These belong to the reader's goroutine.
 	seen, ended, missed, closed bool
-	explained                   int64 // how much of sent
+	explained                   int64 // how many of the sent bytes the tapped plaintext accounts for
 }
 
 // Sent says that the client has sent n more bytes after its hello. If they are
@@ -45,9 +45,10 @@ func (r *Reading) Sent(n int) {
 		return
 	}
 	// A write is reported when it returns, which is after it has been sent.
-	time.AfterFunc(cmp.Or(r.tap.patience, linger), func() {
+	time.AfterFunc(cmp.Or(r.tap.testTimeout, linger), func() {
 		r.tap.reader.after(func() { r.check(total) })
-		if r.checking.Store(false); r.sent.Load() > total {
+		r.checking.Store(false)
+		if r.sent.Load() > total {
 			r.Sent(0)
 		}
 	})
@@ -112,8 +113,8 @@ func (r *Reading) end(at time.Time, err error) {
 	}
 }
 
-// awaiting returns the oldest connection of a process to a host that has not
-// shown itself. It needs t.mu and the reader's goroutine.
+// awaiting returns the oldest connection of a process to a host that has had no
+// event yet. It needs t.mu and the reader's goroutine.
 func (t *Tap) awaiting(p *process, host string) (oldest *Reading) {
 	for _, r := range t.readings {
 		if r.process == p && r.host == host && !r.seen && r.token <= cmp.Or(oldest, r).token {

@@ -15,10 +15,10 @@ import (
 // A Tap reads the plaintext of the processes that it is given. The zero Tap is
 // ready, and loads nothing into the kernel until it is first needed.
 type Tap struct {
-	cache      imageCache
-	perfEvents bool           // use the older kind of probe even where there is a better
-	patience   time.Duration  // if set, replaces the waits for an idle process and for a first write
-	running    sync.WaitGroup // the goroutines that attach, and that watch processes
+	cache       imageCache
+	perfEvents  bool           // use the older kind of probe even where there is a better
+	testTimeout time.Duration  // if set, replaces the waits for an idle process and for a first write
+	running     sync.WaitGroup // the goroutines that attach, and that watch processes
 
 	// mu guards the rest, and the marked fields of each process. It is never
 	// held while a sink runs, a file is read or a probe is moved.
@@ -130,7 +130,8 @@ func (t *Tap) Exclude(c Conn) (release func()) {
 	return func() {
 		t.mu.Lock()
 		defer t.mu.Unlock()
-		if delete(t.excluded[c.PID], &m); len(t.excluded[c.PID]) == 0 {
+		delete(t.excluded[c.PID], &m)
+		if len(t.excluded[c.PID]) == 0 {
 			delete(t.excluded, c.PID)
 		}
 		if p := t.processes[c.PID]; p != nil {

@@ -242,7 +242,7 @@ func TestUnseenPlaintextIsReported(t *testing.T) {
 	inLab(t, func(t *testing.T, r *rig) {
 		conn := Conn{PID: r.start(python("blocking")...).cmd.Process.Pid}
 		var unused, open, closed transcript
-		r.patience = time.Millisecond
+		r.testTimeout = time.Millisecond
 		must(r.Read(t.Context(), conn, &open)).Sent(2000)
 		for sink, sent := range map[*transcript]int{&unused: 104, &closed: 2000} {
 			reading := must(r.Read(t.Context(), conn, sink))
@@ -302,7 +302,7 @@ func (c *client) code() []byte {
 
 func TestProbesComeAndGo(t *testing.T) {
 	inLab(t, func(t *testing.T, r *rig) {
-		r.patience = time.Millisecond
+		r.testTimeout = time.Millisecond
 		c, bystander := r.start(python("blocking")...), r.start(python("blocking")...)
 		clean := c.code()
 		reading := must(r.Read(t.Context(), Conn{PID: c.cmd.Process.Pid}, &transcript{}))
