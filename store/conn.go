@@ -115,7 +115,7 @@ func (c *conn) transact(do func(*batch) error) error {
 			}
 		}
 		if c.schema >= outlinedVersion {
-			b.outline = &query.Rollup{Outline: true}
+			b.outline = &query.Rollup{Coarse: true}
 		}
 		if err := tx.QueryRow("SELECT last_seq, last_fetch FROM meta").Scan(&b.seq, &b.lastFetch); err != nil {
 			return err

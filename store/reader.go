@@ -107,8 +107,8 @@ func (r *Reader) Scan(ctx context.Context, s *query.Scan) error {
 			return err
 		}
 		table, addSums := segments, s.AddSegment
-		if version >= outlinedVersion && s.TakesOutlines() {
-			table, addSums = outlines, s.AddOutline
+		if version >= outlinedVersion && s.AcceptsCoarse() {
+			table, addSums = outlines, s.AddCoarse
 		}
 		first, last := s.Days()
 		var day int64

@@ -87,7 +87,7 @@ func fillOutlines(tx *sql.Tx) error {
 		if err != nil || len(page) == 0 {
 			return err
 		}
-		r := query.Rollup{Outline: true}
+		r := query.Rollup{Coarse: true}
 		for i := range page {
 			r.Add(new(page[i].Call()))
 		}

@@ -50,7 +50,8 @@ func newBench(b *testing.B) bench {
 	dir := filepath.Join(cmp.Or(os.Getenv("HMETER_BENCH_DIR"), b.TempDir()), fmt.Sprintf("%d-%t", o.N, o.Scattered))
 	h := bench{filepath.Join(b.TempDir(), "hmeter"), paths.Paths{Data: dir, Config: filepath.Join(dir, "config.toml")}}
 	info, err := store.NewReader(h.DB()).Info(b.Context())
-	if check(b, err); info.LastSeq < int64(o.N) {
+	check(b, err)
+	if info.LastSeq < int64(o.N) {
 		check(b, os.RemoveAll(dir))
 		w := storetest.Open(b, h.DB())
 		storetest.Fill(b, w, storetest.Records(o))

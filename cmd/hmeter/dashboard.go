@@ -92,7 +92,6 @@ func (f *dashboardFlags) run(cmd *cobra.Command, p paths.Paths, args []string) (
 		}
 		defer opts.Team.Close()
 	}
-	defer collectOften()()
 	server, err := dashboard.Listen(ctx, opts)
 	if err != nil {
 		return err

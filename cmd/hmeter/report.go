@@ -95,7 +95,6 @@ func (f *reportFlags) request(cmd *cobra.Command) (req report.Request, terms rep
 }
 
 func (f *reportFlags) run(cmd *cobra.Command, p paths.Paths, req report.Request, terms report.Terms, expression []string) error {
-	defer collectOften()()
 	var src report.Source = store.NewReader(p.DB())
 	if f.from != "" {
 		db, err := team.Open(cmd.Context(), f.from)

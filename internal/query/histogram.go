@@ -32,7 +32,8 @@ func (h *Histogram) Quantile(q float64) (d time.Duration, ok bool) {
 	}
 	rank := max(int64(math.Ceil(q*float64(total))), 1)
 	for i, n := range h {
-		if rank -= n; rank <= 0 {
+		rank -= n
+		if rank <= 0 {
 			shift := max(i/8-1, 0)
 			middle := (i-shift*8)<<shift + 1<<shift/2
 			return time.Duration(middle) * time.Millisecond, true

@@ -56,10 +56,12 @@ func TestSegmentsStayFewAndSumLikeTheirCalls(t *testing.T) {
 	direct, packed := NewScan(q), NewScan(q)
 	for i := range 1000 {
 		var r Rollup
-		if r.Add(sampleCall(i)); i%10 == 9 {
+		r.Add(sampleCall(i))
+		if i%10 == 9 {
 			r.Remove(sampleCall(i - 9))
 		}
-		if segments.commit(t, &r); i%10 != 0 {
+		segments.commit(t, &r)
+		if i%10 != 0 {
 			direct.AddCall(sampleCall(i))
 		}
 	}
@@ -72,7 +74,8 @@ func TestSegmentsStayFewAndSumLikeTheirCalls(t *testing.T) {
 	if *got.Latency != *want.Latency || !slices.ContainsFunc(got.Latency.Duration[:], func(n int64) bool { return n > 0 }) {
 		t.Errorf("latencies are %v, want %v", got.Latency, want.Latency)
 	}
-	if got.Latency, want.Latency = nil, nil; got != want || len(segments) > 10 {
+	got.Latency, want.Latency = nil, nil
+	if got != want || len(segments) > 10 {
 		t.Errorf("%d segments sum to %+v, want %+v", len(segments), got, want)
 	}
 }

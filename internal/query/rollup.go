@@ -23,8 +23,8 @@ func floorDiv(a, b int64) int64 {
 // A Rollup sums the calls that one transaction adds and removes. Its zero
 // value is empty.
 type Rollup struct {
-	Outline bool // make outlines
-	days    map[int64]*builder
+	Coarse bool // make coarse rollups
+	days   map[int64]*builder
 }
 
 // Add counts a call.
@@ -45,8 +45,8 @@ func (r *Rollup) add(c *Call, times int64) {
 	}
 	k := entryKey{quarter: uint8(floorDiv(c.Time.Unix(), quarterSeconds) - day*quartersPerDay), class: c.class()}
 	names := &c.Names
-	if r.Outline {
-		names = new(c.outline())
+	if r.Coarse {
+		names = new(c.coarseNames())
 	}
 	for d, name := range names {
 		if len(b.entries) > 0 && b.names[b.last.names[d]] == name {
@@ -126,7 +126,10 @@ func (e *entry) addLatency(bin int, calls int64) {
 	i, found := slices.BinarySearchFunc(e.latencies, bin, func(l latency, bin int) int { return l.bin - bin })
 	if !found {
 		e.latencies = slices.Insert(e.latencies, i, latency{bin, calls})
-	} else if e.latencies[i].calls += calls; e.latencies[i].calls == 0 {
+		return
+	}
+	e.latencies[i].calls += calls
+	if e.latencies[i].calls == 0 {
 		e.latencies = slices.Delete(e.latencies, i, i+1)
 	}
 }
@@ -159,7 +162,8 @@ func (b *builder) absorb(segment []byte) error {
 		var k entryKey
 		var s sums
 		c := cursor{b: entries.bytes()}
-		if c.key(&k, len(names)); c.bad {
+		c.key(&k, len(names))
+		if c.bad {
 			return ErrSegment
 		}
 		for d, name := range k.names {
@@ -181,7 +185,7 @@ func (b *builder) absorb(segment []byte) error {
 	return nil
 }
 
-// encode leaves out the entries that cancel out, and the names that only they bore.
+// encode leaves out the entries that cancel out, and the names that only they use.
 func (b *builder) encode() []byte {
 	var names, buf []byte
 	entries := make([]byte, 0, 64*len(b.entries))

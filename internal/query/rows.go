@@ -1,7 +1,6 @@
 package query
 
 import (
-	"bytes"
 	"cmp"
 	"encoding/binary"
 	"iter"
@@ -19,32 +18,96 @@ type Row struct {
 	Totals
 }
 
-// A table is the groups of a query. The key of one is varints: the id of its slot
-// in the calendar, and the number of each of its names.
+// A dictionary gives each distinct name an id, counting from 0.
+type dictionary struct {
+	ids   map[string]uint32
+	names []string // by id
+}
+
+func (d *dictionary) id(name []byte) uint32 {
+	id, ok := d.ids[string(name)]
+	if !ok {
+		id = uint32(len(d.names))
+		d.names = append(d.names, string(name))
+		d.ids[d.names[id]] = id
+	}
+	return id
+}
+
+// A groupKey has the id of a name for each dimension that is grouped by, and at
+// the index Hour the id of a slot in the calendar.
+type groupKey [Hour + 1]uint32
+
+type group struct {
+	encoded string // its key as varints, which take a third of the memory
+	slot    uint32 // repeats key[Hour], for sorting
+	Totals
+}
+
+func (g *group) key() groupKey {
+	var ids [Hour]uint64
+	c := cursor{b: []byte(g.encoded)}
+	c.uints(ids[:])
+	key := groupKey{Hour: g.slot}
+	for d, id := range ids {
+		key[d] = uint32(id)
+	}
+	return key
+}
+
+// A table is the groups of a query, with what their keys refer to.
 type table struct {
 	by       []Dim
-	names    *dictionary
-	calendar *calendar
-	keys     dictionary
-	tally
+	latency  bool // whether the totals have a Latency
+	dict     *dictionary
+	calendar calendar
+	index    map[string]*group // by the encoded key
+	groups   []*group          // in the order in which they were first seen
 }
 
-// cut returns the first number of a key, and the rest.
-func cut(key []byte) (uint32, []byte) {
-	n, size := binary.Uvarint(key)
-	return uint32(n), key[size:]
+func newTable(q Query, dict *dictionary) *table {
+	return &table{by: q.By, latency: q.Latency, dict: dict, calendar: newCalendar(q), index: map[string]*group{}}
 }
 
-// key returns the slot of a group, and the rest of its key.
-func (t *table) key(group uint32) (*slot, []byte) {
-	id, names := cut(t.keys.get(group))
-	return &t.calendar.slots[id-1], names
+// totals returns those of a group, which it creates if need be.
+func (t *table) totals(key groupKey) *Totals {
+	encoded := make([]byte, 0, len(key)*binary.MaxVarintLen32)
+	for _, id := range key {
+		encoded = binary.AppendUvarint(encoded, uint64(id))
+	}
+	g := t.index[string(encoded)]
+	if g == nil {
+		g = &group{encoded: string(encoded), slot: key[Hour]}
+		if t.latency {
+			g.Latency = new(Latency)
+		}
+		t.index[g.encoded], t.groups = g, append(t.groups, g)
+	}
+	return &g.Totals
 }
 
-// Rows are groups in some order. They are kept packed, and the zero value has none.
+// finish returns all the groups. No more can be added.
+func (t *table) finish() Rows {
+	t.index = nil
+	return Rows{t, t.groups}
+}
+
+func (t *table) slot(g *group) *slot { return &t.calendar.slots[g.slot-1] }
+
+func (t *table) compareNames(a, b *group) int {
+	x, y := a.key(), b.key()
+	for _, d := range t.by {
+		if !d.IsTime() && x[d] != y[d] {
+			return cmp.Compare(t.dict.names[x[d]], t.dict.names[y[d]])
+		}
+	}
+	return 0
+}
+
+// Rows are groups in some order. The zero value has none.
 type Rows struct {
 	table  *table
-	groups []uint32
+	groups []*group
 }
 
 // Len returns the number of rows.
@@ -56,45 +119,36 @@ func (r Rows) Slice(i, j int) Rows { return Rows{r.table, r.groups[i:j]} }
 // All yields the rows. It reuses the Row and its Keys, so copy what is to be kept.
 func (r Rows) All() iter.Seq[*Row] {
 	return func(yield func(*Row) bool) {
-		var row Row
-		for _, group := range r.groups {
-			t := r.table
-			if row.Keys == nil {
-				row.Keys = make([]string, len(t.by))
-			}
-			slot, key := t.key(group)
-			for i, d := range t.by {
+		row := Row{Keys: []string{}}
+		for _, g := range r.groups {
+			slot, key := r.table.slot(g), g.key()
+			row = Row{row.Keys[:0], slot.start, g.Totals}
+			for _, d := range r.table.by {
 				if d.IsTime() {
-					row.Keys[i] = slot.labels[d-Hour]
-					continue
-				}
-				var number uint32
-				number, key = cut(key)
-				if name := t.names.get(number); row.Keys[i] != string(name) {
-					row.Keys[i] = string(name)
+					row.Keys = append(row.Keys, slot.labels[d-Hour])
+				} else {
+					row.Keys = append(row.Keys, r.table.dict.names[key[d]])
 				}
 			}
-			row.Start = slot.start
-			if t.read(group, &row.Totals); !yield(&row) {
+			if !yield(&row) {
 				return
 			}
 		}
 	}
 }
 
-// Totals is like [Rows.All] without the keys, and quicker.
+// Totals yields only the totals of the rows, which must not be changed.
 func (r Rows) Totals() iter.Seq[*Totals] {
 	return func(yield func(*Totals) bool) {
-		var totals Totals
-		for _, group := range r.groups {
-			if r.table.read(group, &totals); !yield(&totals) {
+		for _, g := range r.groups {
+			if !yield(&g.Totals) {
 				return
 			}
 		}
 	}
 }
 
-// List returns the rows unpacked, for groupings that have few.
+// List returns a copy of each row.
 func (r Rows) List() []*Row {
 	list := make([]*Row, 0, r.Len())
 	for row := range r.All() {
@@ -105,14 +159,7 @@ func (r Rows) List() []*Row {
 
 // Without returns the rows that drop does not pick.
 func (r Rows) Without(drop func(*Totals) bool) Rows {
-	kept := Rows{r.table, make([]uint32, 0, r.Len())}
-	var totals Totals
-	for _, group := range r.groups {
-		if r.table.read(group, &totals); !drop(&totals) {
-			kept.groups = append(kept.groups, group)
-		}
-	}
-	return kept
+	return Rows{r.table, slices.DeleteFunc(slices.Clone(r.groups), func(g *group) bool { return drop(&g.Totals) })}
 }
 
 // A Rank is three figures to sort by, of which the first counts most.
@@ -120,46 +167,17 @@ type Rank [3]int64
 
 // Ranked returns the rows with the highest rank first, and equals by their names.
 func (r Rows) Ranked(rank func(*Totals) Rank) Rows {
-	return r.ranked(func(_ uint32, t *Totals) Rank { return rank(t) })
+	return r.ranked(func(g *group) Rank { return rank(&g.Totals) })
 }
 
-func (r Rows) ranked(rank func(group uint32, t *Totals) Rank) Rows {
-	type item struct {
-		rank  Rank
-		group uint32
-	}
-	t, items := r.table, make([]item, r.Len())
-	var totals Totals
-	for i, group := range r.groups {
-		t.read(group, &totals)
-		items[i] = item{rank(group, &totals), group}
-	}
-	slices.SortFunc(items, func(a, b item) int {
-		for i := range a.rank {
-			if a.rank[i] != b.rank[i] {
-				return cmp.Compare(b.rank[i], a.rank[i])
-			}
+func (r Rows) ranked(rank func(*group) Rank) Rows {
+	return Rows{r.table, slices.SortedFunc(slices.Values(r.groups), func(a, b *group) int {
+		x, y := rank(a), rank(b)
+		if x == y {
+			return r.table.compareNames(a, b)
 		}
-		return t.compareNames(a.group, b.group)
-	})
-	sorted := Rows{t, make([]uint32, len(items))}
-	for i, item := range items {
-		sorted.groups[i] = item.group
-	}
-	return sorted
-}
-
-func (t *table) compareNames(a, b uint32) int {
-	_, x := t.key(a)
-	_, y := t.key(b)
-	for len(x) > 0 {
-		var m, n uint32
-		m, x = cut(x)
-		if n, y = cut(y); m != n {
-			return bytes.Compare(t.names.get(m), t.names.get(n))
-		}
-	}
-	return 0
+		return slices.Compare(y[:], x[:])
+	})}
 }
 
 // AcrossTime sums the rows that differ only in their time.
@@ -167,27 +185,12 @@ func (r Rows) AcrossTime() Rows {
 	if r.table == nil || !slices.ContainsFunc(r.table.by, Dim.IsTime) {
 		return r
 	}
-	sums := newTable(Query{By: slices.DeleteFunc(slices.Clone(r.table.by), Dim.IsTime), Latency: r.table.timed}, r.table.names)
-	var key []byte
-	var totals Totals
-	for _, group := range r.groups {
-		_, names := r.table.key(group)
-		key = append(binary.AppendUvarint(key[:0], uint64(sums.calendar.slot(0))), names...)
-		r.table.read(group, &totals)
-		sums.at(sums.keys.number(key)).Add(&totals)
+	by := slices.DeleteFunc(slices.Clone(r.table.by), Dim.IsTime)
+	sums := newTable(Query{By: by, Latency: r.table.latency}, r.table.dict)
+	for _, g := range r.groups {
+		key := g.key()
+		key[Hour] = sums.calendar.slot(0)
+		sums.totals(key).Add(&g.Totals)
 	}
-	return sums.rows()
-}
-
-func newTable(q Query, names *dictionary) *table {
-	return &table{by: q.By, names: names, calendar: new(newCalendar(q)), tally: tally{timed: q.Latency}}
-}
-
-// rows returns all the groups, in the order in which they came.
-func (t *table) rows() Rows {
-	r := Rows{t, make([]uint32, len(t.keys.places))}
-	for i := range r.groups {
-		r.groups[i] = uint32(i)
-	}
-	return r
+	return sums.finish()
 }

@@ -13,42 +13,17 @@ import (
 	"github.com/hmeter/hmeter/internal/money"
 )
 
-func TestEveryFigureIsPacked(t *testing.T) {
-	var totals Totals
-	for _, figure := range totals.figures() {
-		*figure = 1
-	}
-	var walk func(v reflect.Value, path string)
-	walk = func(v reflect.Value, path string) {
-		switch v.Kind() {
-		case reflect.Struct:
-			for field, value := range v.Fields() {
-				walk(value, path+"."+field.Name)
-			}
-		case reflect.Array:
-			for i := range v.Len() {
-				walk(v.Index(i), path)
-			}
-		default:
-			if v.IsZero() && path != ".Latency" {
-				t.Errorf("%s is left out", path)
-			}
-		}
-	}
-	walk(reflect.ValueOf(totals), "")
-}
-
-// Far more groups than stay open come back in random order, and with growing sums.
+// Thousands of groups get their calls in random order.
 func TestManyGroupsSumAndSortLikeAMap(t *testing.T) {
 	random := rand.New(rand.NewPCG(1, 2))
 	s := NewScan(Query{By: []Dim{Session, Day, Model}, Zone: time.UTC, Latency: true})
 	groups, names := map[[3]string]*Totals{}, map[[3]string]*Totals{}
-	for i := range 30 * maxOpen {
+	for i := range 30_000 {
 		c := sampleCall(i)
 		c.Time, c.Cost = noon.AddDate(0, 0, random.IntN(2)), new(money.USD(random.Int64N(1<<(i%40))))
-		c.Names[Session], c.Names[Model] = strconv.Itoa(random.IntN(maxOpen)), []string{"", "b"}[random.IntN(2)]
+		c.Names[Session], c.Names[Model] = strconv.Itoa(random.IntN(1024)), []string{"", "b"}[random.IntN(2)]
 		if i%9000 == 0 {
-			c.Names[Model] = strings.Repeat("larger than a chunk", 20000)
+			c.Names[Model] = strings.Repeat("a very long name", 20000)
 		}
 		s.AddCall(c)
 		for day, sums := range map[string]map[[3]string]*Totals{Day.Label(c.Time): groups, "": names} {

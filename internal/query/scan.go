@@ -1,9 +1,7 @@
 package query
 
 import (
-	"bytes"
 	"cmp"
-	"encoding/binary"
 	"maps"
 	"math"
 	"slices"
@@ -20,33 +18,32 @@ type Scan struct {
 
 	named    []Dim             // the dimensions of q.By that are not times
 	filtered []Dim             // the dimensions that q.Where restricts
-	passes   map[string]uint16 // for a name, a bit for each dimension in which it passes
+	passes   map[string]uint16 // by name: bit d is set if q.Where[d] lists it
 
-	verdicts    map[[4]uint32]bool // of q.Condition, by the ids of what it tests; nil unless it is summed
-	testsTraits bool
+	// matched caches the result of q.Condition by the ids of the names that it
+	// tests. It is nil unless the condition is [Condition.Summed].
+	matched     map[[4]uint32]bool
+	testsTraits bool // the condition needs coarse rollups
 
 	table    *table
-	key      []byte
 	unpriced map[uint32]int64 // calls, by the id of their model
 
-	// Of the segment being read, indexed like its names.
+	// These describe the segment being read, and are indexed like its names.
 	segmentNames  [][]byte
-	segmentIDs    []uint32 // plus one, or 0 until needed
+	segmentIDs    []uint32 // the name's id plus one, or 0 until it is looked up
 	segmentPasses []uint16
 }
-
-// A group is the ids of a row's names, and last that of its slot in the calendar.
-type group [Hour + 1]uint32
 
 // NewScan begins to answer q. [Sum] does that for a [Source]; a caller that
 // has the calls at hand can give each to [Scan.AddCall].
 func NewScan(q Query) *Scan {
 	s := &Scan{
 		q: q, from: math.MinInt64 / 2, to: math.MaxInt64 / 2,
-		passes: map[string]uint16{}, table: newTable(q, new(dictionary)), unpriced: map[uint32]int64{},
+		passes: map[string]uint16{}, unpriced: map[uint32]int64{},
+		table: newTable(q, &dictionary{ids: map[string]uint32{}}),
 	}
 	if q.Condition.Summed() {
-		s.verdicts = map[[4]uint32]bool{}
+		s.matched = map[[4]uint32]bool{}
 		s.testsTraits = q.Condition.has(func(test Condition) bool { return test.Field != ProjectField && test.Field != ModelField })
 	}
 	for _, d := range q.By {
@@ -95,14 +92,14 @@ func (s *Scan) AddCall(c *Call) {
 	if !s.q.Match(c) {
 		return
 	}
-	var g group
+	var g groupKey
 	for _, d := range s.named {
-		g[d] = s.table.names.number([]byte(c.Names[d]))
+		g[d] = s.table.dict.id([]byte(c.Names[d]))
 	}
 	g[Hour] = s.table.calendar.slot(c.Time.Unix())
-	s.totals(&g).AddCall(c)
+	s.table.totals(g).AddCall(c)
 	if c.class().unpriced() {
-		s.unpriced[s.table.names.number([]byte(c.Names[Model]))]++
+		s.unpriced[s.table.dict.id([]byte(c.Names[Model]))]++
 	}
 }
 
@@ -120,13 +117,14 @@ func (s *Scan) add(day int64, data []byte) error {
 		slots   [quartersPerDay]uint32
 		k       entryKey
 		figures sums
-		last    group
+		last    groupKey
 		row     *Totals
 	)
 next:
 	for entries.more() {
 		c := cursor{b: entries.bytes()}
-		if c.key(&k, len(names)); c.bad {
+		c.key(&k, len(names))
+		if c.bad {
 			return ErrSegment
 		}
 		quarter := day*quartersPerDay + int64(k.quarter)
@@ -138,14 +136,16 @@ next:
 				continue next
 			}
 		}
-		if s.verdicts != nil {
-			if admitted, err := s.admits(&k); err != nil {
+		if s.matched != nil {
+			ok, err := s.matches(&k)
+			if err != nil {
 				return err
-			} else if !admitted {
+			}
+			if !ok {
 				continue
 			}
 		}
-		var g group
+		var g groupKey
 		for _, d := range s.named {
 			g[d] = s.id(k.names[d])
 		}
@@ -154,7 +154,7 @@ next:
 		}
 		g[Hour] = slots[k.quarter]
 		if row == nil || g != last {
-			row, last = s.totals(&g), g
+			row, last = s.table.totals(g), g
 		}
 		c.sums(&figures)
 		row.add(k.class, &figures)
@@ -181,41 +181,31 @@ next:
 // id returns the id of the i-th name of the segment being read.
 func (s *Scan) id(i uint32) uint32 {
 	if s.segmentIDs[i] == 0 {
-		s.segmentIDs[i] = 1 + s.table.names.number(s.segmentNames[i])
+		s.segmentIDs[i] = 1 + s.table.dict.id(s.segmentNames[i])
 	}
 	return s.segmentIDs[i] - 1
-}
-
-// totals returns those of a group, to add to until the next call.
-func (s *Scan) totals(g *group) *Totals {
-	s.key = binary.AppendUvarint(s.key[:0], uint64(g[Hour]))
-	for _, d := range s.named {
-		s.key = binary.AppendUvarint(s.key, uint64(g[d]))
-	}
-	return s.table.at(s.table.keys.number(s.key))
 }
 
 // Result returns the sums of what was added. Nothing may be added afterwards.
 func (s *Scan) Result() *Result {
 	t, res := s.table, &Result{}
-	t.keys.slots, t.names.slots = nil, nil // sorting can use their memory
+	t.dict.ids = nil // its memory is free for what follows
 	if s.q.Latency {
 		res.Total.Latency = new(Latency)
 	}
-	res.Rows = t.rows().Without(func(sum *Totals) bool {
+	res.Rows = t.finish().Without(func(sum *Totals) bool {
 		if sum.Calls != 0 {
 			res.Total.Add(sum)
 		}
 		return sum.Calls == 0 // its calls were all moved or pruned
-	}).ranked(func(group uint32, sum *Totals) Rank {
-		slot, _ := t.key(group)
-		return Rank{-slot.start.Unix(), int64(sum.Cost()), sum.Requests}
+	}).ranked(func(g *group) Rank {
+		return Rank{-t.slot(g).start.Unix(), int64(g.Cost()), g.Requests}
 	})
 	for _, id := range slices.SortedFunc(maps.Keys(s.unpriced), func(a, b uint32) int {
-		return cmp.Or(cmp.Compare(s.unpriced[b], s.unpriced[a]), bytes.Compare(t.names.get(a), t.names.get(b)))
+		return cmp.Or(cmp.Compare(s.unpriced[b], s.unpriced[a]), cmp.Compare(t.dict.names[a], t.dict.names[b]))
 	}) {
 		if s.unpriced[id] > 0 {
-			res.UnpricedModels = append(res.UnpricedModels, string(t.names.get(id)))
+			res.UnpricedModels = append(res.UnpricedModels, t.dict.names[id])
 		}
 	}
 	return res
