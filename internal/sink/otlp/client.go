@@ -1,10 +1,7 @@
 package otlp
 
 import (
-	"bytes"
 	"cmp"
-	"compress/gzip"
-	"context"
 	"crypto/tls"
 	"crypto/x509"
 	"errors"
@@ -17,22 +14,20 @@ import (
 	"strings"
 	"time"
 
-	tracepb "go.opentelemetry.io/proto/otlp/trace/v1"
-	"google.golang.org/protobuf/encoding/protowire"
+	"go.opentelemetry.io/otel/exporters/otlp/otlptrace"
+	"go.opentelemetry.io/otel/exporters/otlp/otlptrace/otlptracehttp"
+	collectorpb "go.opentelemetry.io/proto/otlp/collector/trace/v1"
 	"google.golang.org/protobuf/proto"
 
 	"github.com/hmeter/hmeter/internal/data/config"
 	"github.com/hmeter/hmeter/internal/version"
 )
 
-// A client is the transport of OpenTelemetry's exporter. It stands in for
-// otlptracehttp, which links all of gRPC and so costs every run of hmeter
-// megabytes of memory.
+// A client is OpenTelemetry's OTLP/HTTP client, with retries left to the sender.
 type client struct {
-	url    *url.URL
-	header http.Header
-	gzip   bool
-	http   *http.Client
+	otlptrace.Client
+	url       *url.URL
+	transport *http.Transport
 }
 
 // setting returns the exporter's variable for traces, or else the general one.
@@ -53,36 +48,45 @@ func newClient(cfg config.OTLP) (*client, error) {
 	if protocol := setting("PROTOCOL"); protocol != "" && protocol != "http/protobuf" {
 		return nil, fmt.Errorf("OTEL_EXPORTER_OTLP_PROTOCOL is %.20q, and hmeter speaks only http/protobuf; unset it", protocol)
 	}
-	c := &client{url: u, header: http.Header{"User-Agent": {"hmeter/" + version.String()}}, gzip: setting("COMPRESSION") == "gzip"}
-	for pair := range strings.SplitSeq(setting("HEADERS"), ",") {
-		if strings.TrimSpace(pair) == "" {
-			continue
-		}
-		name, value, ok := strings.Cut(pair, "=")
-		if value, err = url.PathUnescape(value); !ok || err != nil {
-			return nil, errors.New("OTEL_EXPORTER_OTLP_HEADERS is not a list such as name=value,other=a%20b")
-		}
-		c.header.Set(strings.TrimSpace(name), strings.TrimSpace(value))
-	}
-	for name, value := range cfg.Headers {
-		c.header.Set(name, value)
-	}
-	c.header.Set("Content-Type", "application/x-protobuf")
-	if c.gzip {
-		c.header.Set("Content-Encoding", "gzip")
+	header, err := headers(cfg)
+	if err != nil {
+		return nil, err
 	}
 	ms, err := strconv.ParseUint(cmp.Or(setting("TIMEOUT"), "10000"), 10, 31)
 	if err != nil {
 		return nil, errors.New("OTEL_EXPORTER_OTLP_TIMEOUT is not a number of milliseconds")
 	}
 	secure, err := tlsConfig()
-	c.http = &http.Client{
-		Timeout:   time.Duration(ms) * time.Millisecond,
-		Transport: &http.Transport{Proxy: http.ProxyFromEnvironment, TLSClientConfig: secure, IdleConnTimeout: time.Minute},
-		// A redirect would take the headers' secrets elsewhere.
-		CheckRedirect: func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse },
+	if err != nil {
+		return nil, err
 	}
-	return c, err
+	c := &client{url: u, transport: &http.Transport{Proxy: http.ProxyFromEnvironment, TLSClientConfig: secure, IdleConnTimeout: time.Minute}}
+	c.Client = otlptracehttp.NewClient(
+		otlptracehttp.WithEndpointURL(u.String()), otlptracehttp.WithHeaders(header),
+		otlptracehttp.WithRetry(otlptracehttp.RetryConfig{Enabled: false}),
+		otlptracehttp.WithHTTPClient(&http.Client{Transport: c, Timeout: time.Duration(ms) * time.Millisecond}),
+	)
+	return c, nil
+}
+
+// headers returns those of the environment, overridden by those of the config.
+func headers(cfg config.OTLP) (map[string]string, error) {
+	header := map[string]string{"User-Agent": "hmeter/" + version.String()}
+	for pair := range strings.SplitSeq(setting("HEADERS"), ",") {
+		if strings.TrimSpace(pair) == "" {
+			continue
+		}
+		name, value, ok := strings.Cut(pair, "=")
+		value, err := url.PathUnescape(value)
+		if !ok || err != nil {
+			return nil, errors.New("OTEL_EXPORTER_OTLP_HEADERS is not a list such as name=value,other=a%20b")
+		}
+		header[http.CanonicalHeaderKey(strings.TrimSpace(name))] = strings.TrimSpace(value)
+	}
+	for name, value := range cfg.Headers {
+		header[http.CanonicalHeaderKey(name)] = value
+	}
+	return header, nil
 }
 
 func tlsConfig() (*tls.Config, error) {
@@ -92,7 +96,8 @@ func tlsConfig() (*tls.Config, error) {
 		if err != nil {
 			return nil, fmt.Errorf("OTEL_EXPORTER_OTLP_CERTIFICATE: %w", err)
 		}
-		if cfg.RootCAs = x509.NewCertPool(); !cfg.RootCAs.AppendCertsFromPEM(pem) {
+		cfg.RootCAs = x509.NewCertPool()
+		if !cfg.RootCAs.AppendCertsFromPEM(pem) {
 			return nil, fmt.Errorf("OTEL_EXPORTER_OTLP_CERTIFICATE: %s has no certificate in PEM", file)
 		}
 	}
@@ -106,76 +111,64 @@ func tlsConfig() (*tls.Config, error) {
 	return cfg, nil
 }
 
-func (c *client) Start(context.Context) error { return nil }
+// A statusError is a response other than 2xx.
+type statusError struct{ *http.Response }
 
-func (c *client) Stop(context.Context) error {
-	c.http.CloseIdleConnections()
-	return nil
+func (e statusError) Error() string {
+	advice := "check the endpoint and its log"
+	switch e.StatusCode {
+	case http.StatusRequestEntityTooLarge:
+		return "the receiver finds the request too large; raise its limit"
+	case http.StatusUnauthorized, http.StatusForbidden:
+		advice = "check the headers"
+	}
+	return fmt.Sprintf("the receiver answered %d %s; %s", e.StatusCode, http.StatusText(e.StatusCode), advice)
 }
-
-var errTooLarge = errors.New("the receiver finds the request too large; raise its limit")
 
 // A rejection says that the receiver took a request but dropped some of its
 // spans, which OTLP forbids sending again.
-type rejection struct{ spans uint64 }
+type rejection struct{ spans int64 }
 
 func (r rejection) Error() string {
 	return fmt.Sprintf("the receiver rejected %d spans; see its log", r.spans)
 }
 
-func (c *client) UploadTraces(ctx context.Context, spans []*tracepb.ResourceSpans) error {
-	// TracesData is defined to have the encoding of ExportTraceServiceRequest.
-	body, err := proto.Marshal(&tracepb.TracesData{ResourceSpans: spans})
-	if err == nil && c.gzip {
-		var packed bytes.Buffer
-		w := gzip.NewWriter(&packed)
-		_, err = w.Write(body)
-		err, body = errors.Join(err, w.Close()), packed.Bytes()
+// RoundTrip adds the URL's query and password, which the library drops. It returns
+// a statusError or a rejection itself, since the library's errors have no exported
+// type and quote the response. So no redirect takes the headers' secrets elsewhere.
+func (c *client) RoundTrip(req *http.Request) (*http.Response, error) {
+	req = req.Clone(req.Context())
+	req.URL.RawQuery = c.url.RawQuery
+	if user := c.url.User; user != nil && req.Header.Get("Authorization") == "" {
+		password, _ := user.Password()
+		req.SetBasicAuth(user.Username(), password)
 	}
+	resp, err := c.transport.RoundTrip(req)
 	if err != nil {
-		return err
+		return nil, err
 	}
-	req, err := http.NewRequestWithContext(ctx, http.MethodPost, c.url.String(), bytes.NewReader(body))
-	if err != nil {
-		return err
+	body, _ := io.ReadAll(io.LimitReader(resp.Body, 64<<10)) // the status says enough
+	resp.Body.Close()
+	resp.Body = http.NoBody
+	if resp.StatusCode/100 != 2 {
+		return nil, statusError{resp}
 	}
-	req.Header = c.header.Clone()
-	resp, err := c.http.Do(req)
-	if failed, ok := errors.AsType[*url.Error](err); ok {
-		err = failed.Err // without the URL, which may hold a token
+	var answer collectorpb.ExportTraceServiceResponse
+	_ = proto.Unmarshal(body, &answer) // any other body means success
+	if rejected := answer.GetPartialSuccess().GetRejectedSpans(); rejected > 0 {
+		return nil, rejection{rejected}
 	}
-	if err != nil {
-		return fmt.Errorf("%w; check the endpoint, and that the receiver runs", err)
-	}
-	defer resp.Body.Close()
-	answer, _ := io.ReadAll(io.LimitReader(resp.Body, 64<<10)) // the status says enough
-	switch code := resp.StatusCode; {
-	case code == http.StatusRequestEntityTooLarge:
-		return errTooLarge
-	case code == http.StatusUnauthorized, code == http.StatusForbidden:
-		return fmt.Errorf("the receiver answered %d %s; check the headers", code, http.StatusText(code))
-	case code/100 != 2:
-		return fmt.Errorf("the receiver answered %d %s; check the endpoint and its log", code, http.StatusText(code))
-	}
-	partial, _ := protowire.ConsumeBytes(firstField(answer, protowire.BytesType))
-	if rejected, _ := protowire.ConsumeVarint(firstField(partial, protowire.VarintType)); rejected > 0 {
-		return rejection{rejected}
-	}
-	return nil
+	return resp, nil
 }
 
-// firstField returns the value of a message's field number 1, which in a
-// response is partial_success and in that is rejected_spans.
-func firstField(message []byte, kind protowire.Type) []byte {
-	for len(message) > 0 {
-		number, k, size := protowire.ConsumeField(message)
-		if size < 0 {
-			break
-		}
-		if number == 1 && k == kind {
-			return message[protowire.SizeTag(1):size]
-		}
-		message = message[size:]
+// cause returns why an export failed, without the URL, which may hold a token.
+func cause(err error) error {
+	failed, ok := errors.AsType[*url.Error](err)
+	switch {
+	case !ok:
+		return err
+	case errors.As(err, new(statusError)), errors.As(err, new(rejection)):
+		return failed.Err
 	}
-	return nil
+	return fmt.Errorf("%w; check the endpoint, and that the receiver runs", failed.Err)
 }

@@ -6,6 +6,7 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
+	"net/http"
 	"os"
 	"strings"
 
@@ -22,8 +23,8 @@ import (
 )
 
 const (
-	maxBatch = 512
-	feedKey  = "otlp/feed"
+	maxBatch  = 512
+	cursorKey = "otlp/feed"
 )
 
 // A Sender is a [sink.Sender] of spans. It is not safe for concurrent use.
@@ -34,7 +35,7 @@ type Sender struct {
 	exporter *otlptrace.Exporter
 	tracer   trace.Tracer
 	ended    collector
-	feed     sink.Cursor
+	cursor   sink.Cursor
 	batch    int
 }
 
@@ -63,20 +64,21 @@ func New(ctx context.Context, cfg config.OTLP, w *store.Writer, policy sink.Poli
 	).Tracer("github.com/hmeter/hmeter")
 	found, err := s.load(ctx)
 	if err == nil && !found {
-		if s.feed, err = sink.NewCursor(ctx, w.Reader); err == nil {
+		if s.cursor, err = sink.NewCursor(ctx, w.Reader); err == nil {
 			_ = s.save() // if the disk is full, the first batch saves it
 		}
 	}
 	return s, err
 }
 
-// load moves on to the saved place. A daemon that is finishing its streams
+// load advances to the saved cursor. A daemon that is finishing its streams
 // shares that with its successor.
 func (s *Sender) load(ctx context.Context) (found bool, err error) {
-	saved, err := s.store.Setting(ctx, feedKey)
+	saved, err := s.store.Setting(ctx, cursorKey)
 	var at sink.Cursor
-	if found = json.Unmarshal([]byte(saved), &at) == nil; found && at.Seq > s.feed.Seq {
-		s.feed = at
+	found = json.Unmarshal([]byte(saved), &at) == nil
+	if found && at.Seq > s.cursor.Seq {
+		s.cursor = at
 	}
 	return found, err
 }
@@ -88,14 +90,14 @@ func (s *Sender) Target() string {
 }
 
 // Close ends the idle connections.
-func (s *Sender) Close() { s.client.http.CloseIdleConnections() }
+func (s *Sender) Close() { s.client.transport.CloseIdleConnections() }
 
 func (s *Sender) save() error {
-	text, err := json.Marshal(s.feed)
+	text, err := json.Marshal(s.cursor)
 	if err != nil {
 		return err
 	}
-	return s.store.Set(feedKey, string(text))
+	return s.store.Set(cursorKey, string(text))
 }
 
 // Send delivers the calls that are waiting.
@@ -103,9 +105,9 @@ func (s *Sender) Send(ctx context.Context, reached func(seq int64)) error {
 	if _, err := s.load(ctx); err != nil {
 		return err
 	}
-	for reached(s.feed.Seq); ; {
-		calls, after, err := s.feed.Next(ctx, s.store.Reader, s.batch)
-		if err != nil || after == s.feed {
+	for reached(s.cursor.Seq); ; {
+		calls, after, err := s.cursor.Next(ctx, s.store.Reader, s.batch)
+		if err != nil || after == s.cursor {
 			return err
 		}
 		for _, r := range calls {
@@ -113,19 +115,17 @@ func (s *Sender) Send(ctx context.Context, reached func(seq int64)) error {
 				emit(ctx, s.tracer, r)
 			}
 		}
-		err = s.exporter.ExportSpans(ctx, s.ended.spans)
+		err = cause(s.exporter.ExportSpans(ctx, s.ended.spans))
 		s.ended.spans = nil
-		if cause := errors.Unwrap(err); cause != nil {
-			err = cause
-		}
-		if errors.Is(err, errTooLarge) && s.batch > 1 {
+		status, answered := errors.AsType[statusError](err)
+		if answered && status.StatusCode == http.StatusRequestEntityTooLarge && s.batch > 1 {
 			s.batch /= 2
 			continue
 		}
 		if err != nil && !errors.As(err, new(rejection)) {
 			return fmt.Errorf("%s: %w", s.Target(), err)
 		}
-		s.feed = after
+		s.cursor = after
 		reached(after.Seq)
 		if err = errors.Join(err, s.save()); err != nil {
 			return err

@@ -3,6 +3,7 @@ package otlp
 import (
 	"compress/gzip"
 	"encoding/pem"
+	"errors"
 	"fmt"
 	"io"
 	"net/http"
@@ -196,6 +197,35 @@ func TestAFailingReceiverLosesNothing(t *testing.T) {
 	add(601, 602)
 	if err := send(t, s); err == nil || strings.Contains(err.Error(), "hunter2") {
 		t.Errorf("with no receiver: %v", err)
+	}
+}
+
+func TestTheURLIsSentWholeAndNoRedirectIsFollowed(t *testing.T) {
+	for suffix, want := range map[string]string{"?key=a": "/?key=a", "/a%2Fb/?key=a": "/a%2Fb/?key=a"} {
+		requests := make(chan *http.Request, 16)
+		server := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, req *http.Request) {
+			requests <- req
+			w.Header().Set("Retry-After", "7")
+			http.Redirect(w, req, "/elsewhere", http.StatusTemporaryRedirect)
+		}))
+		defer server.Close()
+		t.Setenv("OTEL_EXPORTER_OTLP_TRACES_ENDPOINT", strings.Replace(server.URL, "//", "//me:hunter2@", 1)+suffix)
+		t.Setenv("OTEL_EXPORTER_OTLP_HEADERS", "team=env")
+		w := storetest.New(t)
+		s := newSender(t, config.OTLP{Headers: map[string]string{"TEAM": "config"}}, w)
+		storetest.Fill(t, w, slices.Values([]store.Record{{ID: "a", Time: time.Unix(9, 0), Usage: store.Reported}}))
+		err := send(t, s)
+		status, ok := errors.AsType[statusError](err)
+		if !ok || status.Header.Get("Retry-After") != "7" || len(requests) != 1 {
+			t.Fatalf("%d requests end in %v", len(requests), err)
+		}
+		if want := s.Target() + ": the receiver answered 307 Temporary Redirect; check the endpoint and its log"; err.Error() != want {
+			t.Errorf("got %q, want %q", err, want)
+		}
+		req := <-requests
+		if _, password, _ := req.BasicAuth(); req.RequestURI != want || password != "hunter2" || req.Header.Get("Team") != "config" {
+			t.Errorf("a request for %s with %v", req.RequestURI, req.Header)
+		}
 	}
 }
 
