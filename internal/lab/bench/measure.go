@@ -16,6 +16,12 @@ import (
 	"github.com/hmeter/hmeter/store"
 )
 
+// The daemon's limits. Those of speed are in workloads.
+const (
+	maxMemoryMB    = 32
+	maxIdlePercent = 0.5
+)
+
 // hmeter runs a command, with files of the benchmark's own on the lab's disk.
 func hmeter(args ...string) ([]byte, error) {
 	out, err := exec.Command("hmeter", append(args, "--data-dir", "/var/lib/hmeter-bench", "--config", "/run/bench.toml")...).Output()
@@ -63,12 +69,14 @@ func measure() error {
 	// The client starts after `up`, so hmeter judges it like any Go program.
 	cmd := exec.Command("/proc/self/exe", append(os.Args[1:], "-client")...)
 	cmd.Stderr = os.Stderr
+	stopWatching := watchMemory(pids)
 	out, err := cmd.Output()
+	peakMB := stopWatching()
 	var r results
 	if err := errors.Join(err, json.Unmarshal(out, &r)); err != nil {
 		return err
 	}
-	met := printTable(r, pids)
+	met := printTable(r, peakMB)
 	if err := checkRecords(r.Calls["hmeter"]); err != nil {
 		return err
 	}
@@ -83,14 +91,15 @@ func measure() error {
 	return nil
 }
 
-func printTable(r results, pids map[string]int) (met bool) {
+func printTable(r results, peakMB map[string]float64) (met bool) {
 	met = true
 	row := func(name string, cell func(path string) string, last string, ok bool) {
 		fmt.Print("| ", name)
 		for _, p := range paths() {
 			fmt.Print(" | ", cell(p.name))
 		}
-		if met = met && ok; !ok {
+		if !ok {
+			met = false
 			last += " MISSED"
 		}
 		fmt.Println(" |", last, "|")
@@ -109,20 +118,36 @@ func printTable(r results, pids map[string]int) (met bool) {
 		}
 		row(w.name, func(path string) string { return fmt.Sprintf(format, m[path]) }, fmt.Sprintf("%.2f", ratio), ok)
 	}
-	row("Peak resident memory", func(path string) string {
-		if pids[path] == 0 {
+	row("Own memory (`RssAnon`) at its peak", func(path string) string {
+		if peakMB[path] == 0 {
 			return ""
 		}
-		return fmt.Sprintf("%.0f MB", peakMB(pids[path]))
-	}, "", peakMB(pids["hmeter"]) <= 64)
+		return fmt.Sprintf("%.0f MB", peakMB[path])
+	}, "", peakMB["hmeter"] <= maxMemoryMB)
 	return met
 }
 
-func peakMB(pid int) (mb float64) {
-	status, _ := os.ReadFile(fmt.Sprintf("/proc/%d/status", pid))
-	_, rest, _ := strings.Cut(string(status), "VmHWM:")
-	_, _ = fmt.Sscan(rest, &mb) // a process that has died fails the run elsewhere
-	return mb / 1024
+// watchMemory samples the RssAnon of each process, of which the kernel keeps no
+// peak. stop returns the highest of each, in MB.
+func watchMemory(pids map[string]int) (stop func() map[string]float64) {
+	result := make(chan map[string]float64)
+	go func() {
+		for peaks := map[string]float64{}; ; {
+			for name, pid := range pids {
+				var kB float64
+				status, _ := os.ReadFile(fmt.Sprintf("/proc/%d/status", pid))
+				_, rest, _ := strings.Cut(string(status), "RssAnon:")
+				_, _ = fmt.Sscan(rest, &kB) // a process that has died fails the run elsewhere
+				peaks[name] = max(peaks[name], kB/1024)
+			}
+			select {
+			case result <- peaks:
+				return
+			case <-time.After(100 * time.Millisecond):
+			}
+		}
+	}()
+	return func() map[string]float64 { return <-result }
 }
 
 // checkRecords fails unless every call has its record, with the right counts and a cost.
@@ -152,7 +177,8 @@ func measureOverheads(daemon int) error {
 	time.Sleep(12 * time.Second) // it gives its memory back first
 	before := cpuTime(daemon)
 	time.Sleep(rest)
-	fmt.Printf("Idle: %.3f%% of a core.\n", 100*(cpuTime(daemon)-before).Seconds()/rest.Seconds())
+	idle := 100 * (cpuTime(daemon) - before).Seconds() / rest.Seconds()
+	fmt.Printf("Idle: %.3f%% of a core.\n", idle)
 
 	var starts, with, without []float64
 	for range *rounds {
@@ -169,6 +195,9 @@ func measureOverheads(daemon int) error {
 	}
 	fmt.Printf("`up` with the CA installed: %.2f s.\n", median(starts))
 	fmt.Printf("A connect to another site: %.1f µs with hmeter, %.1f µs without.\n", median(with), median(without))
+	if idle >= maxIdlePercent {
+		return errors.New("hmeter missed its limit of CPU when idle")
+	}
 	return nil
 }
 

@@ -114,7 +114,8 @@ func (w workload) run(p path, roots *x509.CertPool) (figure float64, calls int64
 				if err != nil {
 					return err
 				}
-				if done.Add(1); w.clients == 1 {
+				done.Add(1)
+				if w.clients == 1 {
 					firstBytes = append(firstBytes, firstByte.Seconds()*1000)
 				}
 			}
