@@ -10,8 +10,9 @@ import (
 	"github.com/hmeter/hmeter/internal/sink"
 )
 
-// The text format is written here because Prometheus's client library costs
-// every run of hmeter time and memory, even with the endpoint off.
+// The text format is written here because Prometheus's client library adds
+// 1 MB to the binary and up to 1 ms to every command, even with the endpoint off.
+// That is little: use the library if this has to grow.
 
 // labels renders pairs of names and values.
 func labels(pairs ...string) string {
