@@ -5,6 +5,7 @@ package main
 
 import (
 	"context"
+	"encoding/json"
 	"errors"
 	"fmt"
 	"os"
@@ -13,7 +14,9 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/hmeter/hmeter/internal/base/paths"
+	"github.com/hmeter/hmeter/internal/base/reexec"
 	"github.com/hmeter/hmeter/internal/base/safetext"
+	"github.com/hmeter/hmeter/internal/base/tty"
 	"github.com/hmeter/hmeter/internal/data/control"
 	"github.com/hmeter/hmeter/internal/lab"
 	"github.com/hmeter/hmeter/internal/version"
@@ -129,4 +132,25 @@ func execute(args []string) int {
 		return 2
 	}
 	return 1
+}
+
+// writeJSON writes a command's result for --json.
+func writeJSON[T any](cmd *cobra.Command, v T) error {
+	out := json.NewEncoder(tty.JSON(cmd.OutOrStdout()))
+	out.SetIndent("", "  ")
+	out.SetEscapeHTML(false)
+	return out.Encode(v)
+}
+
+// internalCommand is how the daemon starts its watchdog and other helpers. pf.Init
+// and tun.Init run those before any command, so only a wrong name arrives here.
+func internalCommand(*paths.Paths) *cobra.Command {
+	return &cobra.Command{
+		Use:                reexec.Arg,
+		Hidden:             true,
+		DisableFlagParsing: true,
+		RunE: func(_ *cobra.Command, args []string) error {
+			return fmt.Errorf("no job %q: this command is for hmeter's own use", args)
+		},
+	}
 }

@@ -7,6 +7,8 @@ import (
 	"time"
 
 	"github.com/hmeter/hmeter/internal/cli/report"
+	"github.com/hmeter/hmeter/internal/data/budget"
+	"github.com/hmeter/hmeter/internal/money"
 	"github.com/hmeter/hmeter/internal/query"
 	"github.com/hmeter/hmeter/store"
 )
@@ -107,6 +109,28 @@ func (s *snapshot) gaps(ctx context.Context, req *request) (*gaps, error) {
 		}
 		g.First, g.Last = g.First.In(req.zone()), g.Last.In(req.zone())
 		v.Gaps = append(v.Gaps, gap{g.Gap, append([]string{}, g.PIDs...), append([]string{}, g.Hosts...), append([]string{}, g.Projects...)})
+	}
+	return v, err
+}
+
+type budgets struct {
+	Budgets []budgetStatus `json:"budgets"`
+}
+
+type budgetStatus struct {
+	budget.Summary
+	Left money.USD `json:"left_usd"` // negative past the limit; an upper bound if the spend is too low
+}
+
+func (s *snapshot) budgets(ctx context.Context, req *request) (*budgets, error) {
+	if s.local == nil {
+		return nil, errLocalOnly
+	}
+	all, err := budget.Summaries(ctx, s.local, req.now)
+	v := &budgets{[]budgetStatus{}}
+	for _, b := range all {
+		b.Since, b.Until = b.Since.In(req.zone()), b.Until.In(req.zone())
+		v.Budgets = append(v.Budgets, budgetStatus{b, b.Limit - b.Spent})
 	}
 	return v, err
 }

@@ -1,8 +1,10 @@
-// Package config reads the optional config file. Each section has a file here.
+// Package config reads the optional config file.
 package config
 
 import (
 	"bytes"
+	"crypto/sha256"
+	"encoding/hex"
 	"errors"
 	"fmt"
 	"io/fs"
@@ -126,4 +128,15 @@ func kindOf(goType string) string {
 		return "a number"
 	}
 	return "of another kind; see docs/configuration.md"
+}
+
+// Digest returns a short hash of the file at path, by which `up` and `status` see
+// that it has changed. A missing file counts as empty.
+func Digest(path string) (string, error) {
+	text, err := os.ReadFile(path)
+	if errors.Is(err, fs.ErrNotExist) {
+		err = nil
+	}
+	sum := sha256.Sum256(text)
+	return hex.EncodeToString(sum[:4]), err
 }

@@ -66,3 +66,11 @@ func (r Route) matchesHost(host string) bool {
 	domain, wild := strings.CutPrefix(r.Host, "*")
 	return r.Host == "" || r.Host == host || wild && strings.HasSuffix(host, domain)
 }
+
+// Tap configures the reading of plaintext by uprobes.
+type Tap struct {
+	Enabled *bool `toml:"enabled"`
+}
+
+// On reports whether the tap may be used, which is the default.
+func (t Tap) On() bool { return t.Enabled == nil || *t.Enabled }

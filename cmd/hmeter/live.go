@@ -11,6 +11,7 @@ import (
 	"github.com/hmeter/hmeter/internal/base/paths"
 	"github.com/hmeter/hmeter/internal/cli/live"
 	"github.com/hmeter/hmeter/internal/cli/report"
+	"github.com/hmeter/hmeter/internal/query"
 	"github.com/hmeter/hmeter/store"
 )
 
@@ -54,6 +55,27 @@ func tailCommand(p *paths.Paths) *cobra.Command {
 	flags.BoolVar(&t.All, "all", false, "also show model lists, token counts and other requests that bill nothing")
 	flags.BoolVar(&t.JSON, "json", false, "write each record as a line of JSON")
 	sel.addNames(cmd, recordNames...)
+	sel.addZone(cmd)
+	return cmd
+}
+
+func topCommand(p *paths.Paths) *cobra.Command {
+	var sel selection
+	cmd := &cobra.Command{
+		Use:     "top",
+		Short:   "Watch the calls in flight, and the spend per hour",
+		Long:    "Watch the calls in flight, and the spend per hour by project and process.\nInto a pipe it writes the view once.",
+		GroupID: groupSpend,
+		Args:    cobra.NoArgs,
+		RunE: func(cmd *cobra.Command, _ []string) error {
+			f, now, err := sel.filter()
+			if err != nil {
+				return err
+			}
+			return live.Top(cmd.Context(), store.NewReader(p.DB()), f, now.Location(), cmd.OutOrStdout())
+		},
+	}
+	sel.addNames(cmd, query.Project, query.Model, query.Provider, query.Program, query.User)
 	sel.addZone(cmd)
 	return cmd
 }
