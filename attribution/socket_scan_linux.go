@@ -84,8 +84,8 @@ func searchProcesses(uid int, holds func(pid int) bool) int {
 			others = append(others, pid)
 		} else if holds(pid) {
 			// Until it executes, a child has a copy of every descriptor.
-			if parent := forkedFrom(pid); parent != 0 && holds(parent) {
-				return parent
+			if k, err := readLineage(pid); err == nil && k.parent != 0 && holds(k.parent) {
+				return k.parent
 			}
 			return pid
 		}
@@ -94,17 +94,6 @@ func searchProcesses(uid int, holds func(pid int) bool) int {
 		return others[i]
 	}
 	return 0
-}
-
-// forkedFrom returns the parent of a process, or 0.
-func forkedFrom(pid int) int {
-	stat, _ := os.ReadFile("/proc/" + strconv.Itoa(pid) + "/stat")
-	fields := bytes.Fields(stat[bytes.LastIndexByte(stat, ')')+1:])
-	if len(fields) < 2 {
-		return 0
-	}
-	parent, _ := strconv.Atoi(string(fields[1]))
-	return parent
 }
 
 func pidsNewestFirst() []int {

@@ -17,9 +17,6 @@ type User struct {
 	Groups   []int // supplementary
 }
 
-// Run calls f as the given user and group. See User.Run.
-func Run(uid, gid int, f func() error) error { return User{UID: uid, GID: gid}.Run(f) }
-
 // Run calls f on a thread that has u's rights to files, and whose new files and
 // sockets belong to u. Goroutines that f starts do not share that identity.
 // A program that is not root calls f as itself.

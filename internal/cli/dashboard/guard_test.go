@@ -76,7 +76,7 @@ func TestAnotherUserIsRefusedEvenWithTheToken(t *testing.T) {
 	})
 	for _, address := range []string{s.origin() + "/api/spend", s.ticketURL()} {
 		var conn net.Conn
-		must(t, asuser.Run(65534, 65534, func() (err error) {
+		must(t, asuser.User{UID: 65534, GID: 65534}.Run(func() (err error) {
 			conn, err = net.Dial("tcp4", s.listener.Addr().String())
 			return err
 		}))

@@ -76,19 +76,12 @@ func (s *snapshot) quotas(ctx context.Context, req *request) (*quotas, error) {
 
 // gaps are the connections that were not metered, by program and cause.
 type gaps struct {
-	Label       string     `json:"label"`
-	Gaps        []gap      `json:"gaps"`
-	Others      int        `json:"others"` // the causes past the limit
-	Connections int64      `json:"connections"`
-	Off         int64      `json:"capture_off_seconds"`
-	Began       *time.Time `json:"capture_began"`
-}
-
-type gap struct {
-	store.Gap          // the latest gap, with Connections summed over the group
-	PIDs      []string `json:"pids"`
-	Hosts     []string `json:"hosts"`
-	Projects  []string `json:"projects"`
+	Label       string             `json:"label"`
+	Gaps        []*report.GapGroup `json:"gaps"`
+	Others      int                `json:"others"` // the causes past the limit
+	Connections int64              `json:"connections"`
+	Off         int64              `json:"capture_off_seconds"`
+	Began       *time.Time         `json:"capture_began"`
 }
 
 func (s *snapshot) gaps(ctx context.Context, req *request) (*gaps, error) {
@@ -100,7 +93,7 @@ func (s *snapshot) gaps(ctx context.Context, req *request) (*gaps, error) {
 		return nil, err
 	}
 	c, err := s.local.Coverage(ctx, req.Period, req.now)
-	v := &gaps{Label: req.label(), Gaps: []gap{}, Off: int64(c.Off / time.Second), Began: req.clock(c.Began)}
+	v := &gaps{Label: req.label(), Gaps: []*report.GapGroup{}, Off: int64(c.Off / time.Second), Began: req.clock(c.Began)}
 	for _, g := range report.GroupGaps(all) {
 		v.Connections += g.Connections
 		if len(v.Gaps) == req.limit {
@@ -108,7 +101,7 @@ func (s *snapshot) gaps(ctx context.Context, req *request) (*gaps, error) {
 			continue
 		}
 		g.First, g.Last = g.First.In(req.zone()), g.Last.In(req.zone())
-		v.Gaps = append(v.Gaps, gap{g.Gap, append([]string{}, g.PIDs...), append([]string{}, g.Hosts...), append([]string{}, g.Projects...)})
+		v.Gaps = append(v.Gaps, g)
 	}
 	return v, err
 }

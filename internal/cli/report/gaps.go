@@ -16,8 +16,10 @@ import (
 
 // A GapGroup merges the gaps of one program that have the same reason and fix.
 type GapGroup struct {
-	store.Gap             // the latest gap, with Connections summed over the group
-	PIDs, Hosts, Projects []string
+	store.Gap          // the latest gap, with Connections summed over the group
+	PIDs      []string `json:"pids"`
+	Hosts     []string `json:"hosts"`
+	Projects  []string `json:"projects"`
 }
 
 // GroupGaps groups gaps that are sorted newest first, and keeps that order.
@@ -38,7 +40,7 @@ func GroupGaps(gaps []store.Gap) []*GapGroup {
 		cause := [4]string{gap.Exe, gap.Program, gap.Reason, anyRun}
 		g := byCause[cause]
 		if g == nil {
-			g = &GapGroup{Gap: gap}
+			g = &GapGroup{Gap: gap, PIDs: []string{}, Hosts: []string{}, Projects: []string{}}
 			groups, byCause[cause] = append(groups, g), g
 		} else {
 			g.Connections += gap.Connections
@@ -55,8 +57,8 @@ func GroupGaps(gaps []store.Gap) []*GapGroup {
 	return groups
 }
 
-func abbreviate(names []string) string {
-	const most = 4
+// abbreviate joins the first few names, and counts the rest.
+func abbreviate(names []string, most int) string {
 	if len(names) > most {
 		names = append(slices.Clone(names[:most]), fmt.Sprintf("%d more", len(names)-most))
 	}
@@ -66,6 +68,7 @@ func abbreviate(names []string) string {
 // WriteGaps writes gaps, which come latest first, by process with the reason
 // and the fix. Runs of one program with the same fix are shown as one.
 func WriteGaps(w io.Writer, s tty.Screen, gaps []store.Gap, c store.Coverage, now time.Time) error {
+	const most = 4 // names in a list
 	var b strings.Builder
 	switch {
 	case len(gaps) == 0 && c.Began.IsZero():
@@ -79,12 +82,12 @@ func WriteGaps(w io.Writer, s tty.Screen, gaps []store.Gap, c store.Coverage, no
 		}
 		about := g.Exe
 		if len(g.PIDs) > 0 {
-			about = strings.TrimSpace(plural(int64(len(g.PIDs)), "pid ", "pids ") + abbreviate(g.PIDs) + "  " + about)
+			about = strings.TrimSpace(plural(int64(len(g.PIDs)), "pid ", "pids ") + abbreviate(g.PIDs, most) + "  " + about)
 		}
 		fmt.Fprintf(&b, "%s  %s\n", s.Paint(tty.Bold, safetext.Line(cmp.Or(g.Program, "unknown process"))), s.Paint(tty.Faint, safetext.Line(about)))
 		missed := tty.Count(g.Connections, "connection")
 		if len(g.Hosts) > 0 {
-			missed += " to " + abbreviate(g.Hosts)
+			missed += " to " + abbreviate(g.Hosts, most)
 		}
 		reason := g.Reason
 		if g.Detail != "" {
@@ -92,7 +95,7 @@ func WriteGaps(w io.Writer, s tty.Screen, gaps []store.Gap, c store.Coverage, no
 		}
 		for _, field := range [][2]string{
 			{"missed", fmt.Sprintf("%s, the last %s ago", missed, tty.Duration(now.Sub(g.Last)))},
-			{"project", abbreviate(g.Projects)}, {"reason", reason}, {"fix", g.Fix},
+			{"project", abbreviate(g.Projects, most)}, {"reason", reason}, {"fix", g.Fix},
 		} {
 			if field[1] != "" {
 				b.WriteString(s.Wrap(fmt.Sprintf("  %-9s", field[0]), safetext.Line(field[1])) + "\n")

@@ -1,8 +1,8 @@
 package report
 
 import (
+	"cmp"
 	"fmt"
-	"strings"
 	"time"
 
 	"github.com/hmeter/hmeter/internal/base/safetext"
@@ -125,18 +125,11 @@ func (r *Report) Warnings() []string {
 }
 
 func listModels(models []string) string {
-	const most = 3
 	var names []string
-	for _, model := range models[:min(len(models), most)] {
-		if model == "" {
-			model = "an unnamed model"
-		}
-		names = append(names, tty.Shorten(safetext.Line(model), 60))
+	for _, model := range models {
+		names = append(names, tty.Shorten(safetext.Line(cmp.Or(model, "an unnamed model")), 60))
 	}
-	if len(models) > most {
-		names = append(names, fmt.Sprintf("%d more", len(models)-most))
-	}
-	return strings.Join(names, ", ")
+	return abbreviate(names, 3)
 }
 
 func costShare(cost money.USD, t *query.Totals) string {

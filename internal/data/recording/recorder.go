@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/hmeter/hmeter/internal/base/paths"
+	"github.com/hmeter/hmeter/internal/base/syncutil"
 	"github.com/hmeter/hmeter/internal/data/config"
 	"github.com/hmeter/hmeter/internal/wire"
 	"github.com/hmeter/hmeter/store"
@@ -26,7 +27,7 @@ type Recorder struct {
 	paths  paths.Paths
 	config *config.Record
 	pool   *bufferPool
-	wake   chan struct{}
+	wake   syncutil.Signal
 	done   chan struct{}
 
 	mu     sync.Mutex
@@ -44,7 +45,7 @@ type Health struct {
 
 // NewRecorder starts a recorder. It touches no file until there is a call to store.
 func NewRecorder(p paths.Paths, cfg *config.Record) *Recorder {
-	r := &Recorder{paths: p, config: cfg, pool: newBufferPool(cfg), wake: make(chan struct{}, 1), done: make(chan struct{})}
+	r := &Recorder{paths: p, config: cfg, pool: newBufferPool(cfg), wake: syncutil.NewSignal(), done: make(chan struct{})}
 	go r.run()
 	return r
 }
@@ -83,10 +84,7 @@ func (r *Recorder) enqueue(raw *rawMessage) {
 		r.health.Cut++
 	}
 	r.queue = append(r.queue, raw)
-	select {
-	case r.wake <- struct{}{}:
-	default:
-	}
+	r.wake.Send()
 }
 
 func (r *Recorder) run() {
