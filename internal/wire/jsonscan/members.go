@@ -7,7 +7,8 @@ import (
 
 // members is a fast path for the commonest JSON: members with an unescaped key and a
 // short, unescaped value, all within p. It starts at a key, and leaves all else to the
-// state machine.
+// state machine. Without it and plainEnd, Chat streams are metered at about 250 MB/s
+// and not 450, which misses the limit of 300.
 func (s *Scanner[T]) members(p []byte) []byte {
 	object := s.stack[len(s.stack)-1].node
 	for len(p) > 0 && p[0] == '"' {
