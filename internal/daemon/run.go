@@ -58,6 +58,7 @@ func run(p paths.Paths, opts control.Options, also io.Writer, ready func(control
 	defer signal.Stop(signals)
 	syscall.Umask(0o022)
 	flow.RaiseFileLimit()
+	yieldToClients()
 
 	s := settings{paths: p, opts: opts, since: time.Now(), machine: machine{
 		backends.All(), trust.NewStore(p.Certs(), p.State()), net.DefaultResolver.LookupNetIP, diversion.DialSelfTest,
