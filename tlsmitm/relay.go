@@ -3,7 +3,10 @@ package tlsmitm
 import (
 	"errors"
 	"io"
+	"net"
+	"os"
 	"sync"
+	"syscall"
 	"time"
 )
 
@@ -22,6 +25,38 @@ type Observer interface {
 // It returns when both directions have ended, or when the caller closes both
 // connections, and closes them itself. The error is why it broke, if it did.
 func Relay(client, server *Stream, o Observer) error {
+	return RelayBy(client, server, observed{o, client, server})
+}
+
+// A Forwarder does the sending of a relay. Each direction calls from its own goroutine.
+type Forwarder interface {
+	// Forward takes one side's next bytes, which it must neither change nor keep, and
+	// passes them on with [Stream.Send]. An error ends that direction.
+	Forward(fromClient bool, p []byte) error
+	// End says that this side has no more to send.
+	End(fromClient bool)
+	// Failed says that TLS itself has failed with this side, as opposed to the
+	// network. It is called before the other side is reset.
+	Failed(client bool, err error)
+}
+
+type observed struct {
+	Observer
+	client, server *Stream
+}
+
+func (o observed) Forward(fromClient bool, p []byte) error {
+	o.Data(fromClient, p)
+	if fromClient {
+		return o.server.Send(p)
+	}
+	return o.client.Send(p)
+}
+
+func (observed) Failed(bool, error) {}
+
+// RelayBy is like [Relay], but leaves it to o what is sent on.
+func RelayBy(client, server *Stream, o Forwarder) error {
 	client.socket.relayed, server.socket.relayed = true, true
 	var toServer sync.WaitGroup
 	var errClient error
@@ -37,15 +72,14 @@ func Relay(client, server *Stream, o Observer) error {
 // failed, to deliver what was sent before the failure.
 const lingerTimeout = 5 * time.Second
 
-func pump(dst, src *Stream, fromClient bool, o Observer) error {
+func pump(dst, src *Stream, fromClient bool, o Forwarder) error {
 	for {
 		buf := buffers.Get().(*buffer)
 		n, errRead := drain(src, buf[:chunk])
 		var errWrite error
 		if n > 0 {
 			dst.sending.Store(true)
-			o.Data(fromClient, buf[:n])
-			errWrite = dst.send(buf[:n])
+			errWrite = o.Forward(fromClient, buf[:n])
 			dst.sending.Store(false)
 		}
 		buffers.Put(buf)
@@ -58,6 +92,9 @@ func pump(dst, src *Stream, fromClient bool, o Observer) error {
 		if errors.Is(errRead, errDrained) {
 			errRead = src.socket.fill()
 		}
+		if errRead != nil {
+			src.ended.Store(true)
+		}
 		switch {
 		case errRead == nil:
 		case errors.Is(errRead, io.EOF):
@@ -67,10 +104,19 @@ func pump(dst, src *Stream, fromClient bool, o Observer) error {
 			_ = dst.socket.tcp.CloseWrite()
 			return errRead
 		default:
+			// OpenSSL answers an end without close_notify with an alert.
+			if !fromNetwork(errRead) && !dst.ended.Load() {
+				o.Failed(fromClient, errRead)
+			}
 			reset(dst, src)
 			return errRead
 		}
 	}
+}
+
+func fromNetwork(err error) bool {
+	_, errno := errors.AsType[syscall.Errno](err)
+	return errno || errors.Is(err, net.ErrClosed) || errors.Is(err, os.ErrDeadlineExceeded)
 }
 
 // drain reads what has arrived, and never waits.

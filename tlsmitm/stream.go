@@ -13,6 +13,7 @@ type Stream struct {
 	socket   *socket
 	secure   *tls.Conn
 	sending  atomic.Bool
+	ended    atomic.Bool // a relay has read all of it
 }
 
 // Plain returns a stream of conn's own bytes, after those that were read already.
@@ -38,8 +39,8 @@ func (s *Stream) Protocol() string {
 // may have seen, and that it has not written yet.
 func (s *Stream) Sending() bool { return s.sending.Load() }
 
-// send writes p with one system call, however many records it takes.
-func (s *Stream) send(p []byte) error {
+// Send writes p with one system call, however many records it takes. Calls must not overlap.
+func (s *Stream) Send(p []byte) error {
 	if s.secure == nil || len(p) <= maxRecord {
 		_, err := s.Write(p)
 		return err

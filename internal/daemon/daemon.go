@@ -28,6 +28,7 @@ import (
 	"github.com/hmeter/hmeter/internal/engine/route"
 	"github.com/hmeter/hmeter/internal/sink/alert"
 	"github.com/hmeter/hmeter/internal/usage/meter"
+	"github.com/hmeter/hmeter/internal/wire"
 	"github.com/hmeter/hmeter/store"
 	"github.com/hmeter/hmeter/tlsmitm"
 )
@@ -76,6 +77,9 @@ type daemon struct {
 
 	ca        *tlsmitm.CA
 	store     *store.Writer
+	outputs   atomic.Pointer[outputs]
+	sinks     *sinks
+	prices    prices
 	callers   *caller.Registry
 	limits    *limit.Limits
 	warner    *limit.Warner
@@ -87,6 +91,7 @@ type daemon struct {
 	server    *control.Server
 	socket    *control.Socket // nil until it listens
 
+	isDown     atomic.Bool                              // it is draining, and no other daemon has followed
 	requests   atomic.Int64                             // model calls since the start
 	describers []func(context.Context, *control.Status) // add to the status, in this order
 }
@@ -108,18 +113,19 @@ func assemble(s settings) (d *daemon, err error) {
 		return d, err
 	}
 	d.atExit(func() { logError(log, "close the store", d.store.Close()) })
-	hooks, err := startHooks(s)
+	out, err := newOutputs(s)
 	if err != nil {
 		return d, err
 	}
-	d.atExit(hooks.close)
-	recorder := newRecorder(s, hosts)
-	d.atExit(recorder.Close)
-	sinks := startSinks(d.live, s, d.store)
-	d.atExit(sinks.close)
+	d.outputs.Store(out)
+	d.atExit(func() { d.outputs.Load().close() })
+	d.sinks = startSinks(d.live, s, d.store)
+	d.atExit(d.sinks.close)
 	d.callers = caller.NewRegistry(s.paths, cfg.ProjectFinder(s.paths), log)
 	d.limits = limit.New(d.store, d.callers, log)
-	d.warner = limit.NewWarner(d.limits, func(ctx context.Context, a budget.Alert) error { return alert.Send(ctx, cfg.Alerts, s.owner, a) })
+	d.warner = limit.NewWarner(d.limits, func(ctx context.Context, a budget.Alert) error {
+		return alert.Send(ctx, d.outputs.Load().config.Alerts, s.owner, a)
+	})
 	d.atExit(d.warner.Close)
 	tallies := limit.NewTallies(d.callers)
 	emit := func(r store.Record) {
@@ -127,7 +133,7 @@ func assemble(s settings) (d *daemon, err error) {
 			d.requests.Add(1)
 		}
 		d.store.Put(r)
-		hooks.send(&r)
+		d.outputs.Load().hooks.send(&r)
 		d.limits.Count(&r)
 		tallies.Count(&r)
 		d.warner.Count(&r)
@@ -139,9 +145,9 @@ func assemble(s settings) (d *daemon, err error) {
 	d.atExit(d.gaps.Wait)
 
 	// Plaintext becomes priced records.
-	prices := loadPrices(s)
+	d.prices = loadPrices(s)
 	feeds := flow.NewFeeds(meter.New(meter.Options{
-		Hosts: hosts, Price: prices.set, Tee: recorder.tee, Emit: emit, Throttle: func() { d.store.Pace(d.ctx) },
+		Hosts: hosts, Price: d.prices.set, Tee: d.tee, Emit: emit, Throttle: func() { d.store.Pace(d.ctx) },
 	}), d.store.Put, d.callers, d.gaps, log)
 	d.atExit(feeds.Close)
 	d.taps = flow.NewTaps(cfg.Tap.On(), hosts, feeds, state, log)
@@ -177,12 +183,19 @@ func assemble(s settings) (d *daemon, err error) {
 	})
 	d.atExit(d.explainer.Wait)
 	d.describers = append(d.describers,
-		d.diversion.Describe, d.describeLoad, prices.describe, hooks.describe, d.explainer.Describe, recorder.describe, sinks.describe, d.warner.Describe)
+		d.diversion.Describe, d.describeLoad, d.prices.describe, out.hooks.describe, d.explainer.Describe, out.recorder.describe, d.sinks.describe, d.warner.Describe)
 	d.server = control.NewServer(func() int { return s.owner })
 	d.serveCapture()
 	d.serveRuns(tallies, replays)
-	d.serveEdits(prices)
+	d.serveEdits()
 	return d, nil
+}
+
+func (d *daemon) tee(r store.Record, req *wire.Request) wire.Exchange {
+	if d.isDown.Load() {
+		return nil
+	}
+	return d.outputs.Load().recorder.tee(r, req)
 }
 
 func (d *daemon) atExit(f func()) { d.closers = append(d.closers, f) }

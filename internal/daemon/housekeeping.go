@@ -56,6 +56,7 @@ func (d *daemon) keepHouse() {
 		case <-tick.C:
 		}
 		heap.trim()
+		d.limits.Reload() // a salvage, a restore or a draining daemon may have changed the database
 		if !d.flows.HasRoom() {
 			d.flows.CloseIdle()
 		}

@@ -16,7 +16,6 @@ import (
 // prices are the rates of new calls.
 type prices struct {
 	table *price.Table
-	paths paths.Paths
 	log   *slog.Logger
 }
 
@@ -25,7 +24,7 @@ func loadPrices(s settings) prices {
 	if err != nil {
 		s.log.Warn("the saved prices were left out", "error", err)
 	}
-	return prices{table, s.paths, s.log}
+	return prices{table, s.log}
 }
 
 func (p prices) set(r *store.Record, u provider.Usage) {
@@ -34,8 +33,8 @@ func (p prices) set(r *store.Record, u provider.Usage) {
 }
 
 // reload has new calls priced as `prices update` and `reprice` last saw.
-func (p prices) reload() {
-	table, err := ledger.Prices(p.paths)
+func (p prices) reload(from paths.Paths) {
+	table, err := ledger.Prices(from)
 	if err != nil {
 		p.log.Warn("the prices were not read again", "error", err)
 		return

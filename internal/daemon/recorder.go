@@ -23,8 +23,8 @@ type recorder struct {
 	hosts *provider.Hosts
 }
 
-func newRecorder(s settings, hosts *provider.Hosts) recorder {
-	return recorder{recording.NewRecorder(s.paths, &s.config.Record), s.opts.Record, &s.config.Record, hosts}
+func newRecorder(s settings) recorder {
+	return recorder{recording.NewRecorder(s.paths, &s.config.Record), s.opts.Record, &s.config.Record, s.config.MeteredHosts()}
 }
 
 func (rec recorder) tee(r store.Record, req *wire.Request) wire.Exchange {

@@ -53,8 +53,8 @@ func (d *daemon) serveCapture() {
 
 // serveRuns answers what a `hmeter run` asks about itself.
 func (d *daemon) serveRuns(tallies *limit.Tallies, replays *playback.Replays) {
-	handleRun(d, control.Cap, func(ctx context.Context, run *caller.Attachment, limit money.USD) (control.None, error) {
-		d.limits.Cap(ctx, run, limit)
+	handleRun(d, control.Cap, func(_ context.Context, run *caller.Attachment, limit money.USD) (control.None, error) {
+		d.limits.Cap(run, limit)
 		return control.None{}, nil
 	})
 	handleRun(d, control.Tally, func(_ context.Context, run *caller.Attachment, _ control.None) (control.RunTally, error) {
@@ -82,10 +82,10 @@ func handleRun[Req, Resp any](d *daemon, route control.Route[Req, Resp], do func
 }
 
 // serveEdits lists every change of data that root makes on the owner's word.
-func (d *daemon) serveEdits(prices prices) {
+func (d *daemon) serveEdits() {
 	env := &edit.Env{Paths: d.paths, Store: d.store}
 	repriced := func() {
-		prices.reload()
+		d.prices.reload(d.paths)
 		d.edited()
 	}
 	budget.Set.Serve(d.server, env, d.edited)

@@ -113,7 +113,7 @@ func run(p paths.Paths, opts control.Options, also io.Writer, ready func(control
 	})
 	<-d.live.Done()
 	released()
-	d.flows.Drain(d.ctx)
+	d.drain()
 	s.log.Info("stopped")
 	return nil
 }

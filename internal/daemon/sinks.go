@@ -22,6 +22,7 @@ type sinks struct {
 	running  sync.WaitGroup
 	statuses []func(context.Context) sink.Status
 	finish   []func()
+	outdated bool // the config has changed
 }
 
 // startSinks starts those that the config names. They run until ctx ends.
@@ -64,7 +65,7 @@ func (ss *sinks) follow(ctx context.Context, name, target string, sender sink.Se
 	ss.finish = append(ss.finish, func() {
 		ctx, cancel := context.WithTimeout(context.Background(), lastSend)
 		defer cancel()
-		if ss.db.Flush(ctx) == nil {
+		if !ss.outdated && ss.db.Flush(ctx) == nil {
 			f.Finish(ctx)
 		}
 		closeSender()
@@ -85,6 +86,9 @@ func (ss *sinks) describe(ctx context.Context, s *control.Status) {
 		s.Sinks = append(s.Sinks, control.Sink(status(ctx)))
 	}
 }
+
+// leaveToSuccessor keeps the last records from being sent under a config that is no longer in force.
+func (ss *sinks) leaveToSuccessor() { ss.outdated = true }
 
 func (ss *sinks) close() {
 	ss.running.Wait()

@@ -2,7 +2,6 @@ package wire
 
 import (
 	"fmt"
-	"math"
 	"runtime"
 	"time"
 )
@@ -41,21 +40,11 @@ func (c *Conn) Idle() bool {
 	return !c.done && c.upgraded == nil && c.h1.idle() && (c.h2 == nil || c.h2.idle())
 }
 
+// WebSocket reports whether an HTTP/1 connection has become a WebSocket.
+func (c *Conn) WebSocket() bool { return c.upgraded != nil }
+
 // Multiplexed reports whether the connection speaks HTTP/2.
 func (c *Conn) Multiplexed() bool { return c.h2 != nil }
-
-// GoAway is the HTTP/2 frame that asks a client to start no more streams, and
-// lets those that it has started go on.
-const GoAway = "\x00\x00\x08\x07\x00\x00\x00\x00\x00" + "\x7f\xff\xff\xff" + "\x00\x00\x00\x00"
-
-// MayGoAway reports whether GoAway could follow what the server has sent so far.
-func (c *Conn) MayGoAway() bool {
-	if c.done || c.h2 == nil {
-		return false
-	}
-	s := &c.h2.sides[Server]
-	return s.sawSettings && s.have == 0 && !s.inBlock && c.h2.goAwayID == math.MaxUint32
-}
 
 // Feed reads the next bytes that one side sent. It neither keeps nor changes p.
 // A request's bytes must be fed before the bytes that answer them.

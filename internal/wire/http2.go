@@ -1,12 +1,10 @@
 package wire
 
 import (
-	"cmp"
 	"fmt"
 	"maps"
 	"math"
 	"slices"
-	"strings"
 )
 
 const codeRefusedStream = 7
@@ -58,11 +56,9 @@ func (h *http2) request(f *frame) error {
 		return errOpen
 	}
 	h.lastID = f.stream
-	x := h.conn.begin(&Request{
-		Time: f.started, Proto: "HTTP/2.0", Method: head.method,
-		Host: cmp.Or(head.authority, head.fields.Get("host")), Target: head.path, Header: slices.Clone(head.fields),
-		WebSocket: head.method == "CONNECT" && strings.EqualFold(head.protocol, "websocket"),
-	})
+	request := head.request()
+	request.Time = f.started
+	x := h.conn.begin(request)
 	h.streams[f.stream] = x
 	if x.request.WebSocket {
 		// The client need not wait for the answer before it sends frames.

@@ -1,6 +1,8 @@
 package wire
 
 import (
+	"cmp"
+	"slices"
 	"strings"
 
 	"golang.org/x/net/http2/hpack"
@@ -15,8 +17,15 @@ type h2Head struct {
 	err    error
 }
 
+func (h *h2Head) request() *Request {
+	return &Request{
+		Proto: "HTTP/2.0", Method: h.method, Host: cmp.Or(h.authority, h.fields.Get("host")), Target: h.path, Header: slices.Clone(h.fields),
+		WebSocket: h.method == "CONNECT" && strings.EqualFold(h.protocol, "websocket"),
+	}
+}
+
 func (h *h2Head) newDecoder() *hpack.Decoder {
-	d := hpack.NewDecoder(4096, h.add)
+	d := hpack.NewDecoder(defaultTableSize, h.add)
 	// An encoder announces the size that it really uses, so the settings that
 	// permit it need not be followed.
 	d.SetAllowedMaxDynamicTableSize(MaxTable)

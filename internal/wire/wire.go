@@ -2,7 +2,8 @@
 // a copy of the traffic, does no I/O, and holds no body in memory.
 //
 // It reads HTTP/1, HTTP/2 and WebSocket, and undoes gzip, deflate, br and zstd.
-// What a body means is left to the Handler.
+// What a body means is left to the Handler. A [Screen] is the one part that stands
+// in the traffic's way.
 package wire
 
 import "time"

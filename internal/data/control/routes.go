@@ -108,7 +108,8 @@ type Attachment struct {
 	Program string `json:"program"`
 	Project string `json:"project,omitempty"`
 	Record  bool   `json:"record,omitempty"`
-	Run     bool   `json:"run,omitempty"` // it is a `hmeter run`
+	Run     bool   `json:"run,omitempty"`    // it is a `hmeter run`
+	By      int    `json:"by_uid,omitempty"` // the user who asked for it
 }
 
 // Options are the choices of `hmeter up`.

@@ -112,6 +112,9 @@ func (p *Player) Answer(w http.ResponseWriter, r *http.Request) *store.Record {
 	if err != nil {
 		return nil
 	}
+	if int64(len(sent)) <= limit { // so that it can be sent again after a GOAWAY
+		r.GetBody = func() (io.ReadCloser, error) { return io.NopCloser(bytes.NewReader(sent)), nil }
+	}
 	body, err := wire.Decode(r.Header.Get("Content-Encoding"), sent, limit)
 	if err != nil {
 		return nil

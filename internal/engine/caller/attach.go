@@ -51,8 +51,8 @@ func (r *Registry) Attach(peer control.Peer, req control.AttachRequest) (*attrib
 // add inherits from the attachment around p, and replaces p's own if it has one.
 func (r *Registry) add(p *attribution.Process, req control.AttachRequest, by int) *Attachment {
 	a := &Attachment{
-		Attachment: control.Attachment{PID: p.PID, Program: p.Program, Project: req.Project, Record: req.Record, Run: req.Run != ""},
-		Root:       p.ID, RunID: req.Run, Outer: r.Covering(Of(p)), uid: p.UID, by: by,
+		Attachment: control.Attachment{PID: p.PID, Program: p.Program, Project: req.Project, Record: req.Record, Run: req.Run != "", By: by},
+		Root:       p.ID, RunID: req.Run, Outer: r.Covering(Of(p)), uid: p.UID,
 	}
 	a.touch()
 	r.mu.Lock()
@@ -175,4 +175,23 @@ func (r *Registry) Detach(peer control.Peer, pid int) error {
 		_, err = r.enrol(outer, p.ID)
 	}
 	return err
+}
+
+// Mirror makes what is attached by hand the same as in another daemon. A run stays,
+// since it attaches itself to each daemon.
+func (r *Registry) Mirror(theirs []control.Attachment) {
+	mine := map[int]control.Attachment{}
+	for _, a := range r.Living() {
+		kept := slices.ContainsFunc(theirs, func(b control.Attachment) bool { return b.PID == a.PID && (b.Run || b == a.Attachment) })
+		if kept || r.Run(a.RunID) == a {
+			mine[a.PID] = a.Attachment
+		} else {
+			_ = r.Detach(control.Peer{}, a.PID) // it may have exited
+		}
+	}
+	for _, a := range theirs {
+		if !a.Run && mine[a.PID] != a {
+			_, _, _ = r.Attach(control.Peer{UID: a.By}, control.AttachRequest{PID: a.PID, Project: a.Project, Record: a.Record}) // the same
+		}
+	}
 }

@@ -22,14 +22,13 @@ type Attachment struct {
 	Outer *Attachment // the one that Root was under before, if any
 
 	uid  int
-	by   int    // the user who asked for it
 	tag  uint32 // stays the same when Root is attached again
 	used atomic.Pointer[time.Time]
 }
 
 // MayRead reports whether the attachment may do more with a caller than name its
 // project. A child may have become another user's.
-func (a *Attachment) MayRead(c *Caller) bool { return a.by == 0 || a.by == c.UID }
+func (a *Attachment) MayRead(c *Caller) bool { return a.By == 0 || a.By == c.UID }
 
 func (a *Attachment) touch() { a.used.Store(new(time.Now())) }
 

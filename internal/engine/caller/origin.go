@@ -3,6 +3,7 @@ package caller
 import (
 	"log/slog"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/hmeter/hmeter/attribution"
@@ -49,15 +50,20 @@ const (
 
 // A projectCache limits the rate of each process's project lookups.
 type projectCache struct {
-	projects  *attribution.Projects
+	projects  atomic.Pointer[attribution.Projects]
 	log       *slog.Logger
 	byProcess *memo.Map[*attribution.Process, *lastLookup]
 	problems  *memo.Map[string, bool] // those that have been logged
 }
 
 func newProjectCache(projects *attribution.Projects, log *slog.Logger) *projectCache {
-	return &projectCache{projects, log, memo.New[*attribution.Process, *lastLookup](256), memo.New[string, bool](256)}
+	c := &projectCache{log: log, byProcess: memo.New[*attribution.Process, *lastLookup](256), problems: memo.New[string, bool](256)}
+	c.projects.Store(projects)
+	return c
 }
+
+// SetProjects changes the rules by which calls get their project.
+func (r *Registry) SetProjects(projects *attribution.Projects) { r.projects.projects.Store(projects) }
 
 type lastLookup struct {
 	mu         sync.Mutex // guards the rest
@@ -91,7 +97,7 @@ func (c *projectCache) find(p *attribution.Process, cwd, given string) *lookup {
 	go func() { // whoever reads the answer waits for it
 		defer close(l.done)
 		defer syncutil.Recover(c.log, "finding a project")
-		l.Project = c.projects.Of(p, cwd, given)
+		l.Project = c.projects.Load().Of(p, cwd, given)
 		if _, told := c.problems.Get(l.Problem); l.Problem != "" && !told {
 			c.problems.Put(l.Problem, true)
 			c.log.Warn("a project's file was passed over", "problem", l.Problem)

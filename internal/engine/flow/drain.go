@@ -4,6 +4,11 @@ import (
 	"context"
 	"sync"
 	"time"
+
+	"github.com/hmeter/hmeter/internal/data/config"
+	"github.com/hmeter/hmeter/internal/engine/gap"
+	"github.com/hmeter/hmeter/internal/engine/route"
+	"github.com/hmeter/hmeter/store"
 )
 
 // Drain closes each connection once it is idle, and lets the calls in flight that
@@ -58,6 +63,35 @@ func (s *Server) CloseIdle() (open int) {
 		}
 	}
 	return open
+}
+
+// Restrict stops metering the open connections that a newer config would not read,
+// from their next request on.
+func (s *Server) Restrict(cfg *config.Config, attachedOnly bool) {
+	hosts := cfg.MeteredHosts()
+	for _, f := range s.cfg.Feeds.open.All() {
+		forced := ""
+		if p := f.caller.Process; p != nil && !f.Plain {
+			forced = cfg.ForcedRoute(p.Exe, p.Program, f.Host)
+		}
+		var cause gap.Cause
+		switch {
+		case hosts.Lookup(f.Host, f.Port) == "", attachedOnly && s.cfg.Callers.Covering(f.caller) == nil:
+		case forced == config.ViaPass:
+			cause = route.Decide(route.Facts{Forced: forced}).Cause
+		case f.via == store.ViaTap && !cfg.Tap.On():
+			cause = gap.Cause{Reason: gap.ForcedRoute, Detail: "the tap is turned off in the config", Fix: "turn it on there, then run `sudo hmeter up`"}
+		default:
+			f.muted.Store(false)
+			continue
+		}
+		if !f.muted.Swap(true) && cause.Reason != "" {
+			f.noteGap(cause)
+		}
+		if f.betweenTurns() { // a WebSocket has no next request
+			f.close(nil)
+		}
+	}
 }
 
 // Cut resets every connection, admits no more, and waits until they are recorded.

@@ -91,6 +91,7 @@ type feed struct {
 	feeds *Feeds
 	source
 	missed atomic.Bool // some of the connection went unread
+	muted  atomic.Bool // its further requests are not metered
 
 	mu        sync.Mutex // guards these, and is never held for long
 	queue     *batch     // nil when empty
@@ -123,9 +124,22 @@ func (fs *Feeds) start(s source) *feed {
 			return f.origin()
 		},
 	})
-	f.wire = wire.NewConn(f.calls)
+	f.wire = wire.NewConn(mutable{f.calls, &f.muted})
 	fs.open.Add(f)
 	return f
+}
+
+// mutable is a handler that skips the requests that begin while it is muted.
+type mutable struct {
+	wire.Handler
+	muted *atomic.Bool
+}
+
+func (m mutable) Begin(r *wire.Request) wire.Exchange {
+	if m.muted.Load() {
+		return nil
+	}
+	return m.Handler.Begin(r)
 }
 
 func (f *feed) unreadable(err error) {
@@ -280,6 +294,13 @@ func (f *feed) storeSnapshots() {
 	}
 }
 
+// markUsed notes a request that was answered, and so never came to the feed.
+func (f *feed) markUsed() {
+	f.parsing.Lock()
+	defer f.parsing.Unlock()
+	f.used = true
+}
+
 // idle reports whether the connection is between requests. A new one is not,
 // since a client does not retry its first request.
 func (f *feed) idle() bool {
@@ -303,6 +324,14 @@ func (f *feed) betweenCalls() bool {
 	defer f.parsing.Unlock()
 	f.parseQueued()
 	return f.wire != nil && f.used && f.calls.Idle()
+}
+
+// betweenTurns reports whether it is a WebSocket that waits for its next turn.
+func (f *feed) betweenTurns() bool {
+	f.parsing.Lock()
+	defer f.parsing.Unlock()
+	f.parseQueued()
+	return f.wire != nil && f.wire.WebSocket() && f.calls.Idle()
 }
 
 // close parses the rest. Calls that have not ended are recorded as cut by err.

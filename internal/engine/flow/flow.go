@@ -28,7 +28,7 @@ type flow struct {
 	answered bool         // the client has been sent something
 
 	active  atomic.Int64            // when bytes last passed, as a duration since epoch
-	limiter atomic.Pointer[limiter] // not nil while a limit is enforced on feed
+	limiter atomic.Pointer[limiter] // not nil while it is tapped and a limit binds it
 
 	mu        sync.Mutex     // guards the rest
 	upstreams []*net.TCPConn // several only if it is intercepted

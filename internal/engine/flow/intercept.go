@@ -45,7 +45,8 @@ func (s *Server) intercept(f *flow, client, server *tlsmitm.Stream, challenged f
 		HTTP2: pool.protocol == "h2",
 		Dial: func(context.Context) (net.Conn, error) {
 			return pool.open(func(conn net.Conn) *upstream {
-				return &upstream{conn, f, session, s.cfg.Feeds.start(source{f.target, store.ViaTLS, f.caller, challenged})}
+				feed := s.cfg.Feeds.start(source{f.target, store.ViaTLS, f.caller, challenged})
+				return &upstream{conn, f, session, feed, func(err error) { s.relayFailed(f, false, err) }}
 			})
 		},
 		Wrap: func(forward http.Handler) http.Handler {
@@ -152,6 +153,7 @@ type upstream struct {
 	flow    *flow
 	session *proxy.Session
 	feed    *feed
+	failed  func(error)
 }
 
 func (u *upstream) Read(p []byte) (int, error) {
@@ -160,6 +162,8 @@ func (u *upstream) Read(p []byte) (int, error) {
 	u.feed.Data(false, p[:n])
 	if errors.Is(err, io.EOF) {
 		u.feed.End(false)
+	} else if alert, ok := errors.AsType[*net.OpError](err); ok && strings.HasSuffix(alert.Op, " error") { // as crypto/tls names them
+		u.failed(err)
 	}
 	return n, err
 }
@@ -167,7 +171,7 @@ func (u *upstream) Read(p []byte) (int, error) {
 // Write ends a WebSocket whose next turn is not allowed. The client then opens
 // another, and that request gets the error.
 func (u *upstream) Write(p []byte) (int, error) {
-	if allow := u.session.TurnGuard(); allow != nil && u.feed.betweenCalls() && !allow() {
+	if !u.session.AllowsTurn(u.feed.betweenCalls) {
 		return 0, errors.Join(net.ErrClosed, u.Close())
 	}
 	u.feed.Data(true, p)

@@ -3,47 +3,27 @@ package flow
 import (
 	"cmp"
 	"context"
-	"sync"
 	"time"
 
 	"github.com/hmeter/hmeter/internal/engine/limit"
-	"github.com/hmeter/hmeter/internal/wire"
 	"github.com/hmeter/hmeter/store"
 )
 
-// EnforceLimits watches the connections that hmeter cannot answer on, until ctx
-// ends. A tapped one has a limiter for as long as a limit binds it. A relayed one is
-// closed when idle, to come back through the interceptors, and until then has a
-// limiter only once it is over.
+// EnforceLimits gives each tapped flow a limiter for as long as a limit binds it,
+// until ctx ends.
 func (s *Server) EnforceLimits(ctx context.Context) {
-	limits := s.cfg.Limits
-	var again <-chan time.Time
 	for {
 		select {
 		case <-ctx.Done():
 			return
-		case <-limits.Changed():
-		case <-again:
+		case <-s.cfg.Limits.Changed():
 		}
-		again = nil
-		settle := sync.OnceFunc(func() { limits.Settle(s.CatchUp) })
 		for _, f := range s.flows.All() {
-			_, feed, _ := f.reading()
-			if feed == nil {
-				continue
-			}
-			limited := limits.Bind(f.caller)
-			if limited && feed.via == store.ViaTLS {
-				if f.idle() {
-					f.hangUp()
-					continue
-				}
-				settle()
-				limited, again = limits.Reached(f.caller).Billed != "", time.After(100*time.Millisecond)
-			}
-			if !limited {
+			switch _, feed, _ := f.reading(); {
+			case feed == nil || feed.via != store.ViaTap:
+			case !s.cfg.Limits.Bind(f.caller):
 				f.limiter.Store(nil)
-			} else if f.limiter.CompareAndSwap(nil, s.newLimiter(f, feed)) {
+			case f.limiter.CompareAndSwap(nil, s.newLimiter(f, feed)):
 				s.cfg.Log.Info("an open connection came under a limit", "pid", f.PID, "host", f.target.Host)
 			}
 		}
@@ -51,8 +31,8 @@ func (s *Server) EnforceLimits(ctx context.Context) {
 	}
 }
 
-// A limiter enforces the limits on a flow that hmeter reads but cannot answer on. It
-// runs in the relay's observer, and there holds the client's bytes back until it
+// A limiter enforces the limits on a tapped flow, which hmeter cannot answer on. It
+// runs in the splice's observer, and there holds the client's bytes back until it
 // knows whether they begin a call.
 type limiter struct {
 	flow     *flow
@@ -68,8 +48,6 @@ type limiter struct {
 	// bypassUntil is set when a wait times out, so that the calls queued behind the
 	// held bytes can finish. They count as sent.
 	bypassUntil time.Time
-
-	sentGoAway bool // belongs to the goroutine that reads the server
 }
 
 func (s *Server) newLimiter(f *flow, feed *feed) *limiter {
@@ -95,36 +73,9 @@ const (
 	longestWait = 10 * time.Second
 )
 
-// relayed takes the plaintext of a relayed flow that is over a limit.
-func (l *limiter) relayed(fromClient bool, p []byte) {
-	if !fromClient {
-		l.goAway()
-		l.feed.Data(false, p)
-		return
-	}
-	if !l.begun {
-		l.begun = true
-		l.feed.markForwardedAt(time.Now())
-	}
-	l.feed.Data(true, p)
-	if len(p) > controlBytes {
-		l.admit(0, false)
-	}
-}
-
-// goAway tells an HTTP/2 client, once, to finish its streams and to make new calls
-// on another connection.
-func (l *limiter) goAway() {
-	if !l.sentGoAway && l.feed.mayGoAway() {
-		l.sentGoAway = true
-		client, _, _ := l.flow.reading()
-		_, _ = client.Write([]byte(wire.GoAway)) // the relay's own write fails too
-	}
-}
-
-// tapped takes n bytes of a tapped client's, which has sent others before them
+// take is given n bytes of the client's, which has sent others before them
 // since its hello. It returns false if it has hung up.
-func (l *limiter) tapped(before, n int) bool {
+func (l *limiter) take(before, n int) bool {
 	first := before <= finishBytes+controlBytes+recordBytes
 	if !l.begun && !first {
 		l.feed.parse()
@@ -185,7 +136,7 @@ func (l *limiter) admit(ciphertext int, first bool) bool {
 // held is what is known of bytes that are held back, on a flow that is over a limit.
 type held struct {
 	feedState
-	ciphertext int  // their size, which the feed must account for; 0 if it has the very bytes
+	ciphertext int  // their size, which the feed must account for
 	first      bool // no call can have come before them
 	waited     time.Duration
 	refused    bool // the feed shows an unsent request for paid work that is past the limit

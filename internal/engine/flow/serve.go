@@ -20,7 +20,6 @@ import (
 	"github.com/hmeter/hmeter/internal/engine/proxy"
 	"github.com/hmeter/hmeter/internal/engine/rejection"
 	"github.com/hmeter/hmeter/internal/engine/route"
-	"github.com/hmeter/hmeter/store"
 	"github.com/hmeter/hmeter/tlsmitm"
 )
 
@@ -65,7 +64,7 @@ func (s *Server) meters(c *caller.Caller) bool {
 
 func (s *Server) servePlain(f *flow) {
 	client := tlsmitm.Plain(f.TCPConn, f.hello.Raw)
-	if f.mode != proxy.Relay {
+	if f.mode >= proxy.Intercept {
 		s.intercept(f, client, nil, nil)
 	} else if server := s.dial(f); server != nil {
 		s.relay(f, client, tlsmitm.Plain(server, nil), nil)
@@ -82,7 +81,7 @@ func (s *Server) serveTLS(f *flow) {
 		s.pass(f, gap.Cause{Reason: gap.UnknownProcess, Detail: "it has exited, or is outside hmeter's PID namespace", Fix: "run hmeter outside any container"})
 		return
 	}
-	r := s.cfg.Router.ForConnection(p, f.hello, f.target.Host, f.mode != proxy.Relay)
+	r := s.cfg.Router.ForConnection(p, f.hello, f.target.Host, f.target.Port, f.mode != proxy.Relay)
 	for _, conn := range r.Tunnelled {
 		defer s.cfg.Taps.tap.Exclude(conn)()
 	}
@@ -159,10 +158,10 @@ func (s *Server) terminate(f *flow, c rejection.Client) (fallback route.Plan, do
 	router.Completed(c)
 	endHandshake()
 	challenged := func() { router.Failed(c, rejection.Challenge, begun) }
-	if f.mode == proxy.Relay {
-		s.relay(f, client, server, challenged)
-	} else {
+	if f.mode >= proxy.Intercept {
 		s.intercept(f, client, server, challenged)
+	} else {
+		s.relay(f, client, server, challenged)
 	}
 	return fallback, true
 }
@@ -190,31 +189,6 @@ func (s *Server) answer(f *flow, protocol string) (*tlsmitm.Stream, error) {
 	ctx, cancel := context.WithTimeout(s.ctx, handshakeLimit)
 	defer cancel()
 	return s.cfg.Terminator.Answer(ctx, f.TCPConn, f.hello, protocol)
-}
-
-// relay forwards and meters the plaintext until the connection ends. challenged,
-// which may be nil, is called if the provider's CDN answers with a bot challenge.
-func (s *Server) relay(f *flow, client, server *tlsmitm.Stream, challenged func()) {
-	f.answered = true
-	feed := s.cfg.Feeds.start(source{f.target, store.ViaTLS, f.caller, challenged})
-	f.setIdleTest(client, feed.idle)
-	f.setFeed(feed)
-	feed.close(tlsmitm.Relay(client, server, relayed{f, feed}))
-}
-
-// relayed is the observer of a relay.
-type relayed struct {
-	flow *flow
-	*feed
-}
-
-func (r relayed) Data(fromClient bool, p []byte) {
-	r.flow.touch()
-	if l := r.flow.limiter.Load(); l != nil {
-		l.relayed(fromClient, p)
-	} else {
-		r.feed.Data(fromClient, p)
-	}
 }
 
 // pass splices a provider connection that cannot be read, and notes the gap.

@@ -2,10 +2,10 @@
 //
 // serve.go is the way of a connection, in order: [Server.Serve] reads the hello,
 // finds the target and the caller, and follows the route to a relay, a tap or a
-// plain splice. A feed (feed.go) queues a copy of the plaintext and hands it to the
-// meter, which emits the records. The other files are the exceptions: interceptors
-// that answer requests (intercept.go), limits where hmeter cannot answer
-// (limiter.go), and the end of the daemon (drain.go).
+// plain splice. The relay (relay.go) copies the plaintext to a feed (feed.go), which
+// hands it to the meter, which emits the records. The other files are the
+// exceptions: a replay's proxy (intercept.go), limits on tapped flows (limiter.go),
+// and the end of the daemon (drain.go).
 package flow
 
 import (
@@ -47,7 +47,7 @@ type Config struct {
 	Gaps       *gap.Log
 
 	Interceptors proxy.Chain
-	Limits       *limit.Limits // for the flows that do not go through the interceptors
+	Limits       *limit.Limits // for tapped flows, which no interceptor sees
 	// Emit takes the record of a request that never reached a provider.
 	Emit func(store.Record)
 	Log  *slog.Logger

@@ -161,7 +161,7 @@ func (t *tapped) Data(fromClient bool, p []byte) {
 			t.hello += recordHeader + int(binary.BigEndian.Uint16(p[t.hello+3:]))
 		}
 		n := max(len(p)-t.hello, 0)
-		if l := t.flow.limiter.Load(); l != nil && !l.tapped(t.sent, n) {
+		if l := t.flow.limiter.Load(); l != nil && !l.take(t.sent, n) {
 			return
 		}
 		t.reading.Sent(n)

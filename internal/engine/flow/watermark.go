@@ -5,7 +5,6 @@ import (
 
 	"github.com/hmeter/hmeter/internal/usage/meter"
 	"github.com/hmeter/hmeter/internal/wire"
-	"github.com/hmeter/hmeter/store"
 )
 
 // A watermark relates what a feed has read to what the provider has been sent. The
@@ -42,8 +41,7 @@ func (f *feed) markForwardedAt(at time.Time) {
 	w := &f.sent
 	w.until, w.pending, w.unsent = at, false, 0
 	switch {
-	case f.via != store.ViaTap: // only the tap is ever late
-	case w.lastRead.After(at): // and not with a write that a read has followed
+	case w.lastRead.After(at): // the tap is never late with a write that a read has followed
 		w.until = w.lastRead
 	case w.last.After(at):
 		w.until = w.last
@@ -79,12 +77,4 @@ func (f *feed) markBlocked(sent time.Time, why string) {
 	f.parsing.Lock()
 	defer f.parsing.Unlock()
 	f.calls.MarkBlocked(sent, why)
-}
-
-// mayGoAway reports whether it is HTTP/2, and between two of the server's frames.
-func (f *feed) mayGoAway() bool {
-	f.parsing.Lock()
-	defer f.parsing.Unlock()
-	f.parseQueued()
-	return f.wire != nil && f.wire.MayGoAway()
 }

@@ -30,6 +30,7 @@ const (
 	// Terminating it failed, now or earlier.
 	Rejected            Reason = "rejected"
 	BotChallenge        Reason = "bot challenge"
+	RelayFailed         Reason = "relay failed"
 	ClientCertificate   Reason = "client certificate"
 	UpstreamHandshake   Reason = "upstream handshake"
 	UpstreamNotVerified Reason = "upstream not verified"

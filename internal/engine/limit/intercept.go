@@ -9,10 +9,10 @@ import (
 	"github.com/hmeter/hmeter/internal/engine/proxy"
 )
 
-// Mode has the requests of a caller intercepted if any limit binds it.
+// Mode has the requests of a caller screened if any limit binds it.
 func (l *Limits) Mode(c *caller.Caller, _ string) proxy.Mode {
 	if l.Bind(c) {
-		return proxy.Intercept
+		return proxy.Screen
 	}
 	return proxy.Relay
 }
@@ -30,7 +30,10 @@ func (l *Limits) Wrap(s *proxy.Session, next http.Handler) http.Handler {
 			}
 			if call.WebSocket {
 				var checked atomic.Int64
-				s.GuardTurns(func() bool {
+				s.GuardTurns(func(between func() bool) bool {
+					if !l.enforcing() || !between() {
+						return true
+					}
 					version := l.Version()
 					return checked.Swap(version) == version || refusal() == ""
 				})

@@ -31,14 +31,18 @@ type Limits struct {
 	callers *caller.Registry
 	log     *slog.Logger
 
-	budgets  atomic.Pointer[[]budget.Budget]
-	blocking atomic.Bool // any budget blocks
-	caps     caller.Table[spendCap]
-	version  atomic.Int64
-	changed  syncutil.Signal
+	budgets   atomic.Pointer[[]budget.Budget]
+	blocking  atomic.Bool // any budget blocks
+	suspended atomic.Bool
+	caps      caller.Table[spendCap]
+	version   atomic.Int64
+	changed   syncutil.Signal
 	// paidByUse has when each key made its last call, if that was billed by use. A
 	// plan's token is billed so for extra usage.
 	paidByUse *memo.Map[string, time.Time]
+
+	reloading  sync.Mutex // keeps older budgets from replacing newer, and guards unreadable
+	unreadable bool
 
 	mu sync.Mutex // guards unstored
 	// unstored is the cost, by project, of the records that have come while the
@@ -50,12 +54,11 @@ type spend struct{ billed, onPlan money.USD }
 
 // A spendCap is the limit of one `hmeter run --max-cost`.
 type spendCap struct {
-	limit  money.USD
-	spent  atomic.Int64
-	warned atomic.Bool // of an unpriced call
+	limit   money.USD
+	run     query.Filter // selects its records
+	counted atomic.Int64 // the cost of its calls and those of the runs inside it, as this daemon has seen them
+	warned  atomic.Bool  // of an unpriced call
 }
-
-func (c *spendCap) reached() bool { return money.USD(c.spent.Load()) >= c.limit }
 
 // New returns limits with the budgets that db holds.
 func New(db *store.Writer, callers *caller.Registry, log *slog.Logger) *Limits {
@@ -69,37 +72,55 @@ func New(db *store.Writer, callers *caller.Registry, log *slog.Logger) *Limits {
 }
 
 // Reload reads the budgets again. Call it after every edit, since retag, prune,
-// import and reprice change what has been spent.
+// import and reprice change what has been spent, and from time to time for the
+// changes that others make.
 func (l *Limits) Reload() {
+	l.reloading.Lock()
+	defer l.reloading.Unlock()
+	was := l.enforcing()
 	budgets, err := budget.Load(context.Background(), l.db.Reader)
-	if err != nil {
+	if err == nil {
+		l.budgets.Store(&budgets)
+		l.blocking.Store(slices.ContainsFunc(budgets, func(b budget.Budget) bool { return b.Block }))
+	} else if !l.unreadable {
 		l.log.Error("read the budgets", "error", err)
-		return
 	}
-	l.budgets.Store(&budgets)
-	l.blocking.Store(slices.ContainsFunc(budgets, func(b budget.Budget) bool { return b.Block }))
-	l.change()
+	l.unreadable = err != nil
+	if was || l.enforcing() {
+		l.change()
+	}
+}
+
+// Suspend lifts every limit, or puts them back.
+func (l *Limits) Suspend(suspended bool) {
+	if l.suspended.Swap(suspended) != suspended {
+		l.change()
+	}
 }
 
 // Cap limits what a run may cost.
-func (l *Limits) Cap(ctx context.Context, run *caller.Attachment, limit money.USD) {
-	// The run may have begun under an earlier daemon.
+func (l *Limits) Cap(run *caller.Attachment, limit money.USD) {
 	began := time.Now().Add(run.Root.Start - attribution.Now() - time.Second)
-	c := &spendCap{limit: limit}
-	sum, err := query.Sum(ctx, l.db.Reader, query.Query{Filter: query.Filter{
-		Period: period.Period{Since: began}, Where: map[query.Dim][]string{query.Run: {run.RunID}},
-	}})
-	if err == nil {
-		c.spent.Store(int64(sum.Total.Cost()))
-	}
+	c := &spendCap{limit: limit, run: query.Filter{Period: period.Period{Since: began}, Where: map[query.Dim][]string{query.Run: {run.RunID}}}}
+	c.counted.Store(int64(l.spent(c))) // the run may have begun under an earlier daemon
 	l.caps.Put(l.callers, run, c)
 	l.change()
+}
+
+// spent also asks the store, since a run's connections may be spread over this
+// daemon and one that is draining.
+func (l *Limits) spent(c *spendCap) money.USD {
+	spent := money.USD(c.counted.Load())
+	if sum, err := query.Sum(context.Background(), l.db.Reader, query.Query{Filter: c.run}); err == nil {
+		spent = max(spent, sum.Total.Cost())
+	}
+	return spent
 }
 
 // CapReached reports whether a run has a cap of its own, and has reached it.
 func (l *Limits) CapReached(run *caller.Attachment) bool {
 	c := l.caps.Get(run)
-	return c != nil && c.reached()
+	return c != nil && l.spent(c) >= c.limit
 }
 
 // Version grows with each edit and each cost that counts. A verdict holds for as
@@ -135,7 +156,7 @@ func (l *Limits) Count(r *store.Record) {
 	// A poll repeats the cost of a response that was counted as it was made.
 	if r.Run != "" && (r.Method != "GET" || r.WebSocket) {
 		for _, c := range l.caps.Around(l.callers.Run(r.Run)) {
-			c.spent.Add(int64(*r.Cost))
+			c.counted.Add(int64(*r.Cost))
 		}
 	}
 	if l.blocking.Load() && l.db.Health().Problem != "" {
@@ -173,6 +194,9 @@ func (l *Limits) unstoredUnder(b budget.Budget) (total money.USD) {
 
 // on returns the caps and blocking budgets that bind a caller.
 func (l *Limits) on(c *caller.Caller) (caps []*spendCap, budgets []budget.Budget) {
+	if l.suspended.Load() {
+		return nil, nil
+	}
 	if !l.caps.Empty() {
 		caps = l.caps.Around(l.callers.Covering(c))
 	}
@@ -229,9 +253,7 @@ func (l *Limits) Settle(catchUp func(context.Context)) {
 	if l.db.Health().Problem != "" {
 		return
 	}
-	if l.blocking.Load() {
-		_ = l.db.Flush(ctx) // what it has not taken counts at the next call
-	}
+	_ = l.db.Flush(ctx) // what it has not taken counts at the next call
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	clear(l.unstored)
@@ -242,8 +264,8 @@ func (l *Limits) Settle(catchUp func(context.Context)) {
 func (l *Limits) Reached(c *caller.Caller) (over Excess) {
 	caps, budgets := l.on(c)
 	for _, c := range caps {
-		if c.reached() {
-			why := fmt.Sprintf("%sthe command has cost %s, and its --max-cost budget is %s", budget.Blocked, money.USD(c.spent.Load()), c.limit)
+		if spent := l.spent(c); spent >= c.limit {
+			why := fmt.Sprintf("%sthe command has cost %s, and its --max-cost budget is %s", budget.Blocked, spent, c.limit)
 			return Excess{why, why}
 		}
 	}

@@ -79,7 +79,7 @@ func TestABudgetCountsWhatItCovers(t *testing.T) {
 	blog, _ := r.run("blog")
 	r.set(budget.Budget{Limit: money.Cent}) // it only warns
 	r.set(budget.Budget{Project: "shop", Limit: 2 * money.Dollar, Block: true})
-	if r.Mode(shop, "") != proxy.Intercept || r.Mode(blog, "") != proxy.Relay {
+	if r.Mode(shop, "") != proxy.Screen || r.Mode(blog, "") != proxy.Relay {
 		t.Error("the budget does not bind just its own project")
 	}
 	for _, step := range []struct {
@@ -110,7 +110,7 @@ func TestACapCountsItsRun(t *testing.T) {
 	c, run := r.run("shop")
 	r.spend("shop", money.Dollar, store.API) // under an earlier daemon
 	r.refuses(c)
-	r.Cap(t.Context(), run, 2*money.Dollar)
+	r.Cap(run, 2*money.Dollar)
 	r.spend("blog", money.Dollar, store.API)
 	r.Count(&store.Record{Method: "GET", Cost: new(money.Dollar), Origin: store.Origin{Run: "shop"}}) // a poll
 	if r.refuses(c) != [2]bool{} || r.CapReached(run) {

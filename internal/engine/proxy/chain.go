@@ -2,7 +2,9 @@ package proxy
 
 import (
 	"context"
+	"maps"
 	"net/http"
+	"net/url"
 	"slices"
 	"strings"
 	"sync/atomic"
@@ -21,7 +23,8 @@ type Mode int
 // The modes, from the least to the most.
 const (
 	Relay     Mode = iota // its bytes go on unchanged
-	Intercept             // its requests go through the chain
+	Screen                // the same, but the chain may answer a request from its head alone
+	Intercept             // its requests go through the proxy, and whole through the chain
 	Offline               // the same, and no provider may be dialled
 )
 
@@ -56,6 +59,44 @@ func (chain Chain) Wrap(s *Session, next http.Handler) http.Handler {
 	return next
 }
 
+// Screen shows the chain the head of a relayed request. It returns the answer of
+// the interceptor that kept it back, or nil.
+func (chain Chain) Screen(s *Session, head *wire.Request) *wire.Answer {
+	s.GuardTurns(nil)
+	if !head.WebSocket && chain.Mode(s.Caller, s.Host) == Relay { // a socket may come under a limit later
+		return nil
+	}
+	target, err := url.ParseRequestURI(head.Target)
+	if err != nil { // it is for the server to object
+		return nil
+	}
+	r := &http.Request{Method: head.Method, URL: target, RequestURI: head.Target, Host: head.Host, Header: http.Header{}, Body: http.NoBody}
+	for _, f := range head.Header {
+		r.Header.Add(f.Name, f.Value)
+	}
+	w := &answerWriter{header: http.Header{}, answer: &wire.Answer{Status: http.StatusOK}}
+	chain.Wrap(s, http.HandlerFunc(func(http.ResponseWriter, *http.Request) { w.answer = nil })).ServeHTTP(w, r)
+	if w.answer != nil {
+		for _, name := range slices.Sorted(maps.Keys(w.header)) {
+			w.answer.Header = append(w.answer.Header, wire.Field{Name: strings.ToLower(name), Value: w.header.Get(name)})
+		}
+	}
+	return w.answer
+}
+
+type answerWriter struct {
+	header http.Header
+	answer *wire.Answer
+}
+
+func (w *answerWriter) Header() http.Header    { return w.header }
+func (w *answerWriter) WriteHeader(status int) { w.answer.Status = status }
+
+func (w *answerWriter) Write(p []byte) (int, error) {
+	w.answer.Body = append(w.answer.Body, p...)
+	return len(p), nil
+}
+
 // Reject returns the first objection, or "".
 func (chain Chain) Reject(s *Session, cause gap.Cause) string {
 	for _, i := range chain {
@@ -77,7 +118,7 @@ type Session struct {
 	// Answered records a request that never reached the provider.
 	Answered func(*http.Request, store.Record)
 
-	turnGuard atomic.Pointer[func() bool]
+	turnGuard atomic.Pointer[TurnGuard]
 }
 
 // A Call is what the head of a request says.
@@ -102,14 +143,15 @@ func (s *Session) Refuse(w http.ResponseWriter, r *http.Request, call Call, code
 	refuse(w, r, call.Endpoint.ErrorShape(s.Host), code, why)
 }
 
-// GuardTurns has allow asked before each turn of the WebSocket that the session is
-// about to become. If it says no, the socket is closed. With nil, all turns pass.
-func (s *Session) GuardTurns(allow func() bool) { s.turnGuard.Store(&allow) }
+// A TurnGuard is asked before the client of a WebSocket sends. If it says no, the
+// socket is closed. between reports, at some cost, whether no turn is under way.
+type TurnGuard func(between func() bool) bool
 
-// TurnGuard returns what GuardTurns was last given, or nil.
-func (s *Session) TurnGuard() func() bool {
-	if allow := s.turnGuard.Load(); allow != nil {
-		return *allow
-	}
-	return nil
+// GuardTurns sets the guard of the WebSocket that the session is about to become.
+func (s *Session) GuardTurns(guard TurnGuard) { s.turnGuard.Store(&guard) }
+
+// AllowsTurn asks the guard, if there is one.
+func (s *Session) AllowsTurn(between func() bool) bool {
+	guard := s.turnGuard.Load()
+	return guard == nil || *guard == nil || (*guard)(between)
 }

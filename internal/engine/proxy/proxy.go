@@ -1,8 +1,8 @@
-// Package proxy is the terminating HTTP proxy, for the few connections on which
-// hmeter may have to answer a request itself, and the chain of interceptors that
-// do so. It works on plaintext.
+// Package proxy is the chain of interceptors that may answer a request in the
+// provider's place, and the HTTP proxy for those that need more than its head. It
+// works on plaintext.
 //
-// Unlike the relay it frames messages anew, so the order and case of headers can
+// Unlike the relay, the proxy frames messages anew, so the order and case of headers can
 // change. Their values and the bodies do not.
 package proxy
 

@@ -25,11 +25,12 @@ type Facts struct {
 	Inherited bool            // that failure was an earlier run's
 
 	// Of one connection; zero when there is none yet:
-	ForeignHello   bool  // its hello cannot have come from the process's own TLS library
-	Tunnelled      bool  // the process has just read as many bytes from a client of its own
-	BrowserTunnel  bool  // that client is a browser
-	Unanswerable   error // why the handshake would fail even if the CA is trusted
-	MustBeAnswered bool  // hmeter may have to answer its requests, which the tap cannot
+	RelayFailure   string // how TLS has failed in an earlier relay between these two, if it has
+	ForeignHello   bool   // its hello cannot have come from the process's own TLS library
+	Tunnelled      bool   // the process has just read as many bytes from a client of its own
+	BrowserTunnel  bool   // that client is a browser
+	Unanswerable   error  // why the handshake would fail even if the CA is trusted
+	MustBeAnswered bool   // hmeter may have to answer its requests, which the tap cannot
 }
 
 // A Plan is how to read a connection. With both ways open, the tap is tried first.
@@ -48,6 +49,9 @@ func Decide(f Facts) Plan {
 	p := forProcess(f)
 	if p.mayBeForwarded() {
 		p = p.forForwarding(f)
+	}
+	if p.Terminate && f.RelayFailure != "" && !p.Forced {
+		p.Tap, p.Terminate, p.Cause = true, false, relayFailed(f.Host, f.RelayFailure)
 	}
 	if p.Terminate && f.Unanswerable != nil {
 		p.Tap, p.Terminate = true, false
@@ -126,6 +130,13 @@ func Rejected(program string, cause rejection.Cause, inherited bool) gap.Cause {
 	return gap.Cause{
 		Reason: gap.Rejected, Detail: who + did + " hmeter's certificate, so it may bring its own roots",
 		Fix: fmt.Sprintf("%s, so that it is never shown the CA; or make it trust the CA, and use via = %q", viaTap, config.ViaTLS),
+	}
+}
+
+func relayFailed(host, how string) gap.Cause {
+	return gap.Cause{
+		Reason: gap.RelayFailed, Detail: "a relayed connection broke, so these are no longer terminated: " + how,
+		Fix: fmt.Sprintf("once the cause is gone, add [[route]] with host = %q and via = %q to the config", host, config.ViaTLS),
 	}
 }
 

@@ -46,6 +46,8 @@ func TestDecide(t *testing.T) {
 		{"it got a bot challenge", Facts{Verdict: trusts, Rejection: rejection.Challenge}, "tap", gap.BotChallenge},
 		{"its handshake has failed", Facts{Verdict: trusts, Rejection: rejection.Mismatch}, "tap", gap.UnreadableProtocol},
 		{"its hello cannot be answered", Facts{Verdict: trusts, Unanswerable: badHello, MustBeAnswered: true}, "tap", gap.UnreadableProtocol},
+		{"an earlier relay has broken", Facts{Verdict: trusts, RelayFailure: "no renegotiation"}, "tap", gap.RelayFailed},
+		{"a route overrides that", Facts{Verdict: trusts, RelayFailure: "no renegotiation", Forced: config.ViaTLS}, "terminate", ""},
 
 		{"another program's hello", Facts{Verdict: trusts, ForeignHello: true}, "", gap.Forwarded},
 		{"the same, which its tap would not see", Facts{Verdict: distrusts, ForeignHello: true, Tunnelled: true}, "", gap.Forwarded},

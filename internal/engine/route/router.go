@@ -15,6 +15,7 @@ import (
 	"github.com/hmeter/hmeter/internal/base/memo"
 	"github.com/hmeter/hmeter/internal/base/syncutil"
 	"github.com/hmeter/hmeter/internal/data/config"
+	"github.com/hmeter/hmeter/internal/engine/gap"
 	"github.com/hmeter/hmeter/internal/engine/rejection"
 	"github.com/hmeter/hmeter/tlsmitm"
 	"github.com/hmeter/hmeter/tlsmitm/trust"
@@ -40,6 +41,7 @@ type Config struct {
 type Router struct {
 	cfg        Config
 	rejections *rejection.History
+	failures   *failures
 	saving     syncutil.Tasks
 	// direct holds the processes that have connected past the proxy in their variables.
 	direct *memo.Map[attribution.ID, bool]
@@ -51,7 +53,7 @@ func New(cfg Config) *Router {
 	if err != nil {
 		cfg.Log.Warn("the clients that rejected the CA were forgotten", "error", err)
 	}
-	return &Router{cfg: cfg, rejections: rejections, direct: memo.New[attribution.ID, bool](1024)}
+	return &Router{cfg: cfg, rejections: rejections, failures: loadFailures(filepath.Join(cfg.StateDir, "relay-failures.json"), time.Now), direct: memo.New[attribution.ID, bool](1024)}
 }
 
 // A Route is a plan, with what else was found out on the way to it.
@@ -86,12 +88,12 @@ func (r *Router) examine(p *attribution.Process, host string) (Facts, Route) {
 
 // ForConnection returns the route of the connection on which p has sent hello. It
 // looks up only the facts that can still change the plan.
-func (r *Router) ForConnection(p *attribution.Process, hello *tlsmitm.Hello, host string, mustBeAnswered bool) Route {
+func (r *Router) ForConnection(p *attribution.Process, hello *tlsmitm.Hello, host string, port uint16, mustBeAnswered bool) Route {
 	if ProxyOf(p, host) != nil {
 		r.direct.Put(p.ID, true)
 	}
 	f, route := r.examine(p, host)
-	f.MustBeAnswered = mustBeAnswered
+	f.MustBeAnswered, f.RelayFailure = mustBeAnswered, r.failures.between(p.Program, host, port)
 	if route.mayBeForwarded() {
 		tunnels := p.Tunnels(len(hello.Raw))
 		f.Tunnelled, f.ForeignHello = len(tunnels) > 0, rejection.ForeignHello(route.Runtime, hello.Extensions())
@@ -141,6 +143,20 @@ func (r *Router) Completed(c rejection.Client) {
 func (r *Router) Failed(c rejection.Client, cause rejection.Cause, begun time.Time) bool {
 	defer r.saveSoon()
 	return r.rejections.Failed(c, cause, begun)
+}
+
+// RelayFailed notes that TLS has failed with the client or the server after both
+// handshakes, as in a renegotiation. The two might have managed without hmeter, so
+// their later connections are not terminated. It returns the cause of the gap.
+func (r *Router) RelayFailed(p *attribution.Process, host string, port uint16, client bool, err error) gap.Cause {
+	program, how := "", "with the server, "+err.Error()
+	if client {
+		program, how = p.Program, "with the client, "+err.Error()
+	}
+	if err := r.failures.note(program, host, port, how); err != nil {
+		r.cfg.Log.Warn("save which hosts cannot be relayed", "error", err)
+	}
+	return relayFailed(host, how)
 }
 
 func (r *Router) saveSoon() {

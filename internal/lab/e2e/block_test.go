@@ -106,7 +106,6 @@ func TestBlockStopsABusyOlderConnection(t *testing.T) {
 				curl := m.dev.start(argv...)
 				curl.line()
 				m.dev.must("hmeter", "budget", "set", "0.01", "--block")
-				m.awaitHeld()
 				close(m.Latch("hold"))
 				if out, _ := curl.finish(); strings.Count(out, "event: message_stop") != 1 || !strings.Contains(out, "hmeter blocked") {
 					t.Error(out)
@@ -117,7 +116,7 @@ func TestBlockStopsABusyOlderConnection(t *testing.T) {
 	}
 }
 
-// awaitHeld waits until the daemon has found an older connection over its limit.
+// awaitHeld waits until the daemon has found a tapped connection under a limit.
 func (m *machine) awaitHeld() {
 	m.t.Helper()
 	labtest.Eventually(m.t, "the connection to be checked", func() bool {
@@ -242,7 +241,7 @@ func TestBlockStopsATappedWebSocket(t *testing.T) {
 	})
 }
 
-func TestBlockMovesNewCallsOffAnOlderHTTP2Connection(t *testing.T) {
+func TestBlockSparesTheOtherStreamsOfAnHTTP2Connection(t *testing.T) {
 	onMachine(t, func(t *testing.T, m *machine) {
 		l, _ := m.upForLoad()
 		transport := l.transport(true)
@@ -250,7 +249,6 @@ func TestBlockMovesNewCallsOffAnOlderHTTP2Connection(t *testing.T) {
 		short, errShort := begin(transport, "short", lab.Script{Stall: "short"})
 		m.dev.curl(messagesURL)
 		m.dev.must("hmeter", "budget", "set", "0.01", "--block")
-		m.awaitHeld()
 		close(m.Latch("short"))
 		errShort = readToEnd(short, errShort)
 		req, _ := http.NewRequest(http.MethodPost, messagesURL, strings.NewReader(messageBody))

@@ -41,7 +41,6 @@ func TestBlockingBudget(t *testing.T) {
 				client := shop.start("goclient")
 				client.ask("http="+protocol, messagesURL)
 				m.dev.must("hmeter", "budget", "set", twoCalls, "--project", "shop", "--per", "day", "--block")
-				labtest.Eventually(t, "the older connection to be closed", func() bool { return m.status().Connections == 0 })
 				m.dev.must("hmeter", "budget", "check")
 
 				stream := shop.stalled()
@@ -76,7 +75,7 @@ func TestBlockingBudget(t *testing.T) {
 	}
 }
 
-func TestGateKeepsStreamsThroughAGoAway(t *testing.T) {
+func TestABudgetKeepsStreamsThroughAGoAway(t *testing.T) {
 	onMachine(t, func(t *testing.T, m *machine) {
 		m.Mux.HandleFunc("/v1/messages", func(w http.ResponseWriter, r *http.Request) {
 			w.Header().Set("Connection", "close")

@@ -35,8 +35,9 @@ var defaultTokens = store.Tokens{Input: lab.DefaultInput, CacheRead: lab.Default
 // A machine is a fresh lab with hmeter and goclient on its PATH, and three users.
 type machine struct {
 	*labtest.Lab
-	t       testing.TB
-	backend string // "" for hmeter's own choice
+	t        testing.TB
+	backend  string // "" for hmeter's own choice
+	budgeted bool   // up also sets a blocking budget that is never reached
 
 	root  shell
 	dev   shell // the owner, who runs sudo
@@ -105,8 +106,13 @@ func (m *machine) up(flags ...string) int {
 		flags = append(flags, "--backend", m.backend)
 	}
 	m.sudo().must(append([]string{"hmeter", "up"}, flags...)...)
+	if m.budgeted {
+		m.setFarBudget()
+	}
 	return m.status().PID
 }
+
+func (m *machine) setFarBudget() { m.dev.must("hmeter", "budget", "set", "1000", "--block") }
 
 // down runs `hmeter down`, and waits until the daemon has exited.
 func (m *machine) down() {

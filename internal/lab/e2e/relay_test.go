@@ -22,10 +22,27 @@ import (
 
 var families = []string{"-4", "-6"}
 
+// onEachRelay makes a test a part of the relay's conformance suite, which holds
+// just the same under a budget that is far from its limit.
+func onEachRelay(t *testing.T, f func(*testing.T, *machine)) {
+	t.Parallel()
+	for name, budgeted := range map[string]bool{"plain": false, "budget": true} {
+		t.Run(name, func(t *testing.T) {
+			onMachine(t, func(t *testing.T, m *machine) {
+				m.budgeted = budgeted
+				f(t, m)
+			})
+		})
+	}
+}
+
 func TestBytesAreUnchangedAndNotHeld(t *testing.T) {
 	onEachBackend(t, func(t *testing.T, m *machine) {
 		s := m.upWithRawServer()
-		for _, addr := range []netip.Addr{lab.Addr4(2), lab.Addr6(2)} {
+		for i, addr := range []netip.Addr{lab.Addr4(2), lab.Addr6(2), lab.Addr4(2)} {
+			if i == 2 {
+				m.setFarBudget()
+			}
 			client, server := s.pair(addr)
 			pass(t, client, server, rawRequest)
 			_ = client.CloseWrite()
@@ -42,7 +59,7 @@ func TestBytesAreUnchangedAndNotHeld(t *testing.T) {
 			}
 			client.Close()
 		}
-		for _, r := range m.records(2) {
+		for _, r := range m.records(3) {
 			if r.Tokens != (store.Tokens{Input: 11, Output: 22}) || r.Usage != store.Reported {
 				t.Errorf("%+v", r)
 			}
@@ -51,7 +68,7 @@ func TestBytesAreUnchangedAndNotHeld(t *testing.T) {
 }
 
 func TestGarbageIsRelayedAndBecomesAGap(t *testing.T) {
-	onMachine(t, func(t *testing.T, m *machine) {
+	onEachRelay(t, func(t *testing.T, m *machine) {
 		client, server := m.upWithRawServer().pair(lab.Addr4(2))
 		noise := make([]byte, 3<<20)
 		_, _ = rand.NewChaCha8([32]byte{}).Read(noise)
@@ -101,6 +118,7 @@ func TestEveryShapeOverBothProtocols(t *testing.T) {
 	onEachBackend(t, func(t *testing.T, m *machine) {
 		const gemini = "https://generativelanguage.googleapis.com/v1beta/models/gemini-2.5-flash"
 		shop := m.repo("shop")
+		m.budgeted = m.backend == "iptables" // once is enough
 		m.up()
 		var want []string
 		for _, c := range []struct{ url, model, cost string }{
@@ -125,7 +143,7 @@ func TestEveryShapeOverBothProtocols(t *testing.T) {
 }
 
 func TestBrokenAnswersEndAsWithoutHmeter(t *testing.T) {
-	onMachine(t, func(t *testing.T, m *machine) {
+	onEachRelay(t, func(t *testing.T, m *machine) {
 		scripts := []lab.Script{{Truncate: true}, {Reset: true, Pause: 1}, {Garbage: true}}
 		calls := func() (endings []string) {
 			for _, protocol := range []string{"--http1.1", "--http2"} {
@@ -150,7 +168,7 @@ func TestBrokenAnswersEndAsWithoutHmeter(t *testing.T) {
 }
 
 func TestGoAwayEndsAsWithoutHmeter(t *testing.T) {
-	onMachine(t, func(t *testing.T, m *machine) {
+	onEachRelay(t, func(t *testing.T, m *machine) {
 		m.Mux.HandleFunc("/v1/messages", func(w http.ResponseWriter, r *http.Request) {
 			w.Header().Set("Connection", "close") // which is a GOAWAY in HTTP/2
 			m.ServeModel(w, r)

@@ -5,6 +5,7 @@
 //
 //	URL        call that URL
 //	wss://...  ask for a turn on a WebSocket, which stays open
+//	burst=URL  call that URL 100 times, four at once
 //	cd=DIR     change the working folder
 //	lab=JSON   send that script to the stand-in from now on
 //	net=tcp6   connect by that network from now on
@@ -24,6 +25,7 @@ import (
 	"strings"
 
 	"github.com/coder/websocket"
+	"golang.org/x/sync/errgroup"
 )
 
 var (
@@ -59,6 +61,13 @@ func main() {
 
 func do(command string) (string, error) {
 	switch verb, arg, _ := strings.Cut(command, "="); verb {
+	case "burst":
+		var calls errgroup.Group
+		calls.SetLimit(4)
+		for range 100 {
+			calls.Go(func() error { _, err := call(arg); return err })
+		}
+		return "", calls.Wait()
 	case "cd":
 		return "", os.Chdir(arg)
 	case "lab":

@@ -1,0 +1,108 @@
+package flow
+
+import (
+	"errors"
+	"log/slog"
+	"time"
+
+	"github.com/hmeter/hmeter/internal/base/syncutil"
+	"github.com/hmeter/hmeter/internal/engine/proxy"
+	"github.com/hmeter/hmeter/internal/wire"
+	"github.com/hmeter/hmeter/store"
+	"github.com/hmeter/hmeter/tlsmitm"
+)
+
+// relay forwards and meters the plaintext until the connection ends. challenged,
+// which may be nil, is called if the provider's CDN answers with a bot challenge.
+func (s *Server) relay(f *flow, client, server *tlsmitm.Stream, challenged func()) {
+	f.answered = true
+	r := &relay{
+		flow: f, client: client, server: server, chain: s.cfg.Interceptors, session: s.session(f), log: s.cfg.Log,
+		feed:   s.cfg.Feeds.start(source{f.target, store.ViaTLS, f.caller, challenged}),
+		failed: func(client bool, err error) { s.relayFailed(f, client, err) },
+	}
+	r.screen = wire.NewScreen(r)
+	f.setIdleTest(client, r.feed.idle)
+	f.setFeed(r.feed)
+	r.feed.close(tlsmitm.RelayBy(client, server, r))
+}
+
+// relayFailed notes a failure with the client or the server that is likely to be of
+// hmeter's making, so that the next connection is not terminated.
+func (s *Server) relayFailed(f *flow, client bool, err error) {
+	if !f.target.Plain {
+		s.cfg.Gaps.Note(f.caller, f.target.Host, s.cfg.Router.RelayFailed(f.caller.Process, f.target.Host, f.target.Port, client, err))
+	}
+}
+
+// A relay takes the plaintext of one connection through a screen, which shows the
+// interceptors the head of each request. What the screen lets through is copied to
+// the feed and then sent, so a request is always metered before its response, and
+// only what the provider saw can count.
+type relay struct {
+	flow           *flow
+	client, server *tlsmitm.Stream
+	screen         *wire.Screen
+	chain          proxy.Chain
+	session        *proxy.Session
+	feed           *feed
+	failed         func(client bool, err error)
+	log            *slog.Logger
+}
+
+var errFault = errors.New("a fault in the relay; see `hmeter logs`")
+
+func (r *relay) Forward(fromClient bool, p []byte) (err error) {
+	err = errFault
+	defer func() {
+		if errors.Is(err, errFault) {
+			r.failed(true, err)
+		}
+		if errors.Is(err, errFault) || errors.Is(err, wire.ErrMustClose) {
+			r.flow.hangUp()
+		}
+	}()
+	defer syncutil.Recover(r.log, "relaying")
+	r.flow.touch()
+	if fromClient {
+		return r.screen.FromClient(p)
+	}
+	r.feed.Data(false, p)
+	return r.screen.FromServer(p)
+}
+
+func (r *relay) Judge(head *wire.Request) *wire.Answer {
+	defer syncutil.Recover(r.log, "judging a request") // which then goes on
+	answer := r.chain.Screen(r.session, head)
+	if answer != nil {
+		r.feed.markUsed()
+	}
+	return answer
+}
+
+func (r *relay) Send(to wire.Side, p []byte) error {
+	if to == wire.Client {
+		return r.client.Send(p)
+	}
+	// The client of a WebSocket that is closed opens another, and that request gets the error.
+	if len(p) > controlBytes && !r.session.AllowsTurn(r.feed.betweenCalls) {
+		return wire.ErrMustClose
+	}
+	r.feed.Data(true, p)
+	return r.server.Send(p)
+}
+
+func (r *relay) AwaitResponses() {
+	for r.feed.inCall() && !r.flow.isClosed() && !r.flow.abandoned() {
+		time.Sleep(5 * time.Millisecond)
+	}
+}
+
+func (r *relay) End(fromClient bool) {
+	if fromClient {
+		_ = r.screen.ClientEOF() // the other direction finds out that the server has left
+	}
+	r.feed.End(fromClient)
+}
+
+func (r *relay) Failed(client bool, err error) { r.failed(client, err) }

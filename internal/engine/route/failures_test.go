@@ -1,0 +1,31 @@
+package route
+
+import (
+	"errors"
+	"path/filepath"
+	"testing"
+	"time"
+)
+
+func TestFailuresHoldForWhomAndHowLong(t *testing.T) {
+	file, now := filepath.Join(t.TempDir(), "failures"), time.Unix(1e9, 0)
+	load := func() *failures { return loadFailures(file, func() time.Time { return now }) }
+	f := load()
+	if err := errors.Join(f.note("", "a", 443, "no renegotiation"), f.note("curl", "b", 443, "bad record MAC")); err != nil {
+		t.Fatal(err)
+	}
+	for _, c := range []struct {
+		after         time.Duration
+		program, host string
+		port          uint16
+		want          bool
+	}{
+		{0, "node", "a", 443, true}, {0, "node", "a", 8443, false}, {0, "curl", "b", 443, true}, {0, "node", "b", 443, false},
+		{chanceLasts, "curl", "b", 443, false}, {0, "curl", "a", 443, true}, {featureLasts, "curl", "a", 443, false},
+	} {
+		now = now.Add(c.after)
+		if got := load().between(c.program, c.host, c.port); (got != "") != c.want {
+			t.Errorf("%+v: got %q", c, got)
+		}
+	}
+}
