@@ -25,6 +25,11 @@ const maxContexts = 1024
 // put stores a record and reports whether it did. If the id is taken, it
 // replaces that record or leaves it, as told. It may change rec.
 func (b *batch) put(rec *Record, replace bool) (bool, error) {
+	return b.putAt(rec, b.seq+1, b.seq+1, replace)
+}
+
+// putAt is put with the numbers that the record gets if its id is new.
+func (b *batch) putAt(rec *Record, seq, born int64, replace bool) (bool, error) {
 	var outranked *Change
 	if b.mayBeDuplicate(rec) {
 		other, err := b.findDuplicate(rec)
@@ -37,7 +42,7 @@ func (b *batch) put(rec *Record, replace bool) (bool, error) {
 			rec.dropUsage()
 		}
 	}
-	stored, err := b.insert(rec, b.seq+1)
+	stored, err := b.insert(rec, seq, born)
 	if err == nil && !stored && replace {
 		var old []Change
 		old, err = listRecords(b.tx, "WHERE id = ?", rec.ID)
@@ -98,12 +103,12 @@ func (r *Record) dropUsage() {
 	r.Usage, r.Tokens, r.Cost, r.CacheSaved, r.Detail = None, Tokens{}, new(money.USD(0)), 0, nil
 }
 
-func (b *batch) insert(rec *Record, born int64) (bool, error) {
+func (b *batch) insert(rec *Record, seq, born int64) (bool, error) {
 	context, err := b.context(rec)
 	if err != nil {
 		return false, err
 	}
-	b.args = rec.appendValues(b.args[:0], b.seq+1, born, context)
+	b.args = rec.appendValues(b.args[:0], seq, born, context)
 	res, err := b.exec(insertRecord, b.args...)
 	if err != nil {
 		return false, err
@@ -111,7 +116,7 @@ func (b *batch) insert(rec *Record, born int64) (bool, error) {
 	if n, err := res.RowsAffected(); n == 0 {
 		return false, err
 	}
-	b.seq++
+	b.seq = max(b.seq, seq)
 	b.count(rec, 1)
 	return true, nil
 }
@@ -146,7 +151,8 @@ func (b *batch) replace(old *Change, rec *Record) error {
 	if err := b.remove(old); err != nil {
 		return err
 	}
-	_, err := b.insert(rec, old.Born)
+	b.tick()
+	_, err := b.insert(rec, b.seq+1, old.Born)
 	return err
 }
 
@@ -163,6 +169,6 @@ func (b *batch) finish() error {
 	if err := b.writeQuotas(); err != nil {
 		return err
 	}
-	_, err := b.exec("UPDATE meta SET last_seq = ?1, last_fetch = ?2 WHERE last_seq <> ?1", b.seq, b.lastFetch)
+	_, err := b.exec("UPDATE meta SET last_seq = ?1, last_fetch = ?2 WHERE last_seq <> ?1 OR last_fetch <> ?2", b.seq, b.lastFetch)
 	return err
 }

@@ -55,8 +55,37 @@ type Coverage struct {
 	Off   time.Duration // how long it did not run, in the part of the period between Began and now
 }
 
+// A Capture is a time during which one daemon was metering.
+type Capture struct {
+	Writer string
+	Period      // while it lasts, Until is up to a minute behind
+	On     bool // whether it still lasts
+}
+
+// Captures returns the times during which capture ran, by their start. They may overlap.
+func (r *Reader) Captures(ctx context.Context) (list []Capture, err error) {
+	err = r.view(ctx, func(tx *sql.Tx) error {
+		return each(tx, func(rows *sql.Rows) error {
+			var c Capture
+			var since, until int64
+			var ended bool
+			err := rows.Scan(&c.Writer, &since, &until, &ended)
+			c.Since, c.Until, c.On = fromMicros(since), fromMicros(until), !ended && r.alive(c.Writer)
+			list = append(list, c)
+			return err
+		}, "SELECT writer, since, until, ended FROM captures ORDER BY since")
+	})
+	return list, err
+}
+
 // Coverage returns how much of p was metered.
 func (r *Reader) Coverage(ctx context.Context, p period.Period, now time.Time) (Coverage, error) {
+	captures, err := r.Captures(ctx)
+	return CoverageOf(captures, p, now), err
+}
+
+// CoverageOf returns how much of p the captures cover. They must be sorted by their start.
+func CoverageOf(captures []Capture, p period.Period, now time.Time) Coverage {
 	var c Coverage
 	var covered time.Time // all before it is accounted for
 	offUntil := func(t time.Time) {
@@ -64,31 +93,21 @@ func (r *Reader) Coverage(ctx context.Context, p period.Period, now time.Time) (
 			c.Off += max(off.Until.Sub(off.Since), 0)
 		}
 	}
-	err := r.view(ctx, func(tx *sql.Tx) error {
-		return each(tx, func(rows *sql.Rows) error {
-			var writer string
-			var since, until int64
-			var ended bool
-			if err := rows.Scan(&writer, &since, &until, &ended); err != nil {
-				return err
-			}
-			if c.Began.IsZero() {
-				c.Began = fromMicros(since)
-			}
-			offUntil(fromMicros(since))
-			end := fromMicros(until)
-			if !ended && r.alive(writer) {
-				c.On, end = true, now
-			}
-			if end.After(covered) {
-				covered = end
-			}
-			return nil
-		}, "SELECT writer, since, until, ended FROM captures ORDER BY since")
-	})
+	for _, ran := range captures {
+		if c.Began.IsZero() {
+			c.Began = ran.Since
+		}
+		offUntil(ran.Since)
+		if ran.On {
+			c.On, ran.Until = true, now
+		}
+		if ran.Until.After(covered) {
+			covered = ran.Until
+		}
+	}
 	if !c.On {
 		c.Ended = covered
 		offUntil(now)
 	}
-	return c, err
+	return c
 }

@@ -18,6 +18,7 @@ type conn struct {
 	db        *sql.DB     // nil when closed
 	file, log fs.FileInfo // the files last opened
 
+	seq         int64 // the highest number of a change that it has seen, in any file
 	contexts    map[contextRow]int64
 	dataVersion int64 // changes when another connection has written
 	schema      int   // the schema version at that dataVersion
@@ -99,8 +100,9 @@ func (c *conn) write(do func(*batch) error) error {
 }
 
 func (c *conn) transact(do func(*batch) error) error {
+	b := &batch{contexts: c.contexts}
 	err := transact(c.db, func(tx *sql.Tx) error {
-		b := &batch{statements: statements{tx: tx}, contexts: c.contexts}
+		b.tx = tx
 		var version int64
 		if err := tx.QueryRow("PRAGMA data_version").Scan(&version); err != nil {
 			return err
@@ -120,6 +122,10 @@ func (c *conn) transact(do func(*batch) error) error {
 		if err := tx.QueryRow("SELECT last_seq, last_fetch FROM meta").Scan(&b.seq, &b.lastFetch); err != nil {
 			return err
 		}
+		if b.seq < c.seq { // the database was replaced
+			b.seq = c.seq
+			b.tick()
+		}
 		if err := do(b); err != nil {
 			return err
 		}
@@ -127,6 +133,8 @@ func (c *conn) transact(do func(*batch) error) error {
 	})
 	if err != nil {
 		clear(c.contexts)
+		return err
 	}
-	return err
+	c.seq = max(c.seq, b.seq)
+	return nil
 }

@@ -9,8 +9,8 @@ import (
 	"os"
 	"strconv"
 	"strings"
+	"time"
 
-	"github.com/hmeter/hmeter/internal/base/sqlite"
 	"github.com/hmeter/hmeter/internal/query"
 )
 
@@ -90,6 +90,7 @@ func (w *Writer) setAside() error {
 	w.health.SetAside = aside
 	w.mu.Unlock()
 	defer signal(w.salvage)
+	w.conn.seq = max(w.conn.seq, time.Now().UnixMicro()) // above the numbers of the records to be copied
 	return w.conn.write(func(b *batch) error { return b.set(salvagePrefix+name, "0") })
 }
 
@@ -120,7 +121,7 @@ func (w *Writer) salvageFrom(ctx context.Context, key string, after int64) error
 		settings, _ := old.Settings(ctx, "") // those that were read before any fault
 		err := w.write(func(b *batch) (err error) {
 			for key, value := range settings {
-				// A cursor counts changes of the old database.
+				// A sink has to find its place in the new database.
 				if err == nil && !strings.HasPrefix(key, cursorPrefix) {
 					_, err = b.exec("INSERT OR IGNORE INTO settings VALUES (?, ?)", key, value)
 				}
@@ -131,26 +132,32 @@ func (w *Writer) salvageFrom(ctx context.Context, key string, after int64) error
 			return err
 		}
 	}
-	// Past a damaged page, try ever further on.
-	for skip := int64(1); skip < 1<<40; {
+	for {
 		changes, readErr := old.Changes(ctx, after, maxPage)
 		if err := ctx.Err(); err != nil {
 			return err
 		}
-		if code := sqlite.Code(readErr); code == sqlite.Busy || code == sqlite.CantOpen || code == sqlite.IO {
-			return readErr // this may be temporary, so skip no record because of it
+		if temporary(readErr) {
+			return readErr // skip no record because of it
 		}
 		if len(changes) == 0 && readErr == nil {
 			break
 		}
 		if len(changes) == 0 || changes[len(changes)-1].Seq <= after {
-			after, skip = after+skip, skip+1+skip/8
+			next, found, err := old.nextReadable(ctx, after)
+			if err != nil {
+				return err
+			}
+			if !found {
+				break
+			}
+			after = next
 			continue
 		}
-		after, skip = changes[len(changes)-1].Seq, 1
+		after = changes[len(changes)-1].Seq
 		err := w.write(func(b *batch) error {
 			for _, c := range changes {
-				if _, err := b.put(&c.Record, false); err != nil {
+				if err := b.putSalvaged(&c); err != nil {
 					return err
 				}
 			}

@@ -3,9 +3,11 @@ package store
 import (
 	"context"
 	"database/sql"
+	"iter"
 	"slices"
 	"time"
 
+	"github.com/hmeter/hmeter/internal/period"
 	"github.com/hmeter/hmeter/internal/query"
 )
 
@@ -78,13 +80,10 @@ func (r *Reader) Gaps(ctx context.Context, f query.Filter) ([]Gap, error) {
 	where, args := whereGaps(f)
 	err := r.view(ctx, func(tx *sql.Tx) error {
 		return each(tx, func(rows *sql.Rows) error {
-			var g Gap
-			var first, last int64
-			err := rows.Scan(&g.PID, &g.Exe, &g.Project, &g.Host, &g.Reason, &g.Program, &g.User, &g.Detail, &g.Fix, &g.Connections, &first, &last)
-			g.First, g.Last = fromMicros(first), fromMicros(last)
+			g, err := scanGap(rows, new(int64))
 			gaps = append(gaps, g)
 			return err
-		}, `SELECT pid, exe, project, host, reason, program, user, detail, fix, total, earliest, last FROM (
+		}, `SELECT pid, exe, project, host, reason, program, user, detail, fix, total, earliest, last, quarter FROM (
 				SELECT *, sum(connections) OVER gap AS total, min(first) OVER gap AS earliest, max(quarter) OVER gap AS latest
 				FROM gaps`+where+` WINDOW gap AS (PARTITION BY pid, exe, project, host, reason)
 			) WHERE quarter = latest ORDER BY last DESC, pid, host, reason`, args...)
@@ -99,4 +98,52 @@ func (r *Reader) CountGaps(ctx context.Context, f query.Filter) (connections int
 		return tx.QueryRow("SELECT coalesce(sum(connections), 0) FROM gaps"+where, args...).Scan(&connections)
 	})
 	return connections, err
+}
+
+// GapsByQuarter yields the gaps from since on as they are stored: one for each quarter of
+// an hour, whose count only grows. They come oldest first, in pages of whole quarters.
+func (r *Reader) GapsByQuarter(ctx context.Context, since time.Time) iter.Seq2[[]Gap, error] {
+	return func(yield func([]Gap, error) bool) {
+		from, _ := bounds(period.Period{Since: since})
+		for quarter := from / quarterMicros; ; quarter++ {
+			var page []Gap
+			err := r.view(ctx, func(tx *sql.Tx) error {
+				return each(tx, func(rows *sql.Rows) error {
+					g, err := scanGap(rows, &quarter)
+					page = append(page, g)
+					return err
+				}, `SELECT pid, exe, project, host, reason, program, user, detail, fix, connections, first, last, quarter FROM gaps
+					WHERE quarter BETWEEN ?1 AND (SELECT max(quarter) FROM (SELECT quarter FROM gaps WHERE quarter >= ?1 ORDER BY quarter LIMIT ?2))
+					ORDER BY quarter`, quarter, maxPage)
+			})
+			if err != nil {
+				yield(nil, err)
+			}
+			if err != nil || len(page) == 0 || !yield(page, nil) {
+				return
+			}
+		}
+	}
+}
+
+// scanGap reads a gap, and the quarter of its last connection.
+func scanGap(rows *sql.Rows, quarter *int64) (g Gap, err error) {
+	var first, last int64
+	err = rows.Scan(&g.PID, &g.Exe, &g.Project, &g.Host, &g.Reason, &g.Program, &g.User, &g.Detail, &g.Fix, &g.Connections, &first, &last, quarter)
+	g.First, g.Last = fromMicros(first), fromMicros(last)
+	return g, err
+}
+
+// Remotes returns the remotes that each project's records have. A gap has only a project.
+func (r *Reader) Remotes(ctx context.Context) (map[string][]string, error) {
+	remotes := map[string][]string{}
+	err := r.view(ctx, func(tx *sql.Tx) error {
+		return each(tx, func(rows *sql.Rows) error {
+			var project, remote string
+			err := rows.Scan(&project, &remote)
+			remotes[project] = append(remotes[project], remote)
+			return err
+		}, "SELECT DISTINCT project, remote FROM contexts WHERE remote <> ''")
+	})
+	return remotes, err
 }

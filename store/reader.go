@@ -158,22 +158,3 @@ func (r *Reader) Info(ctx context.Context) (info Info, err error) {
 	})
 	return info, err
 }
-
-// Changes returns up to limit records that were added or changed after the
-// change numbered after, in the order of writing. A record appears only at its
-// latest change. Pruning is not a change.
-func (r *Reader) Changes(ctx context.Context, after int64, limit int) (list []Change, err error) {
-	err = r.view(ctx, func(tx *sql.Tx) error {
-		list, err = listRecords(tx, "WHERE seq > ? ORDER BY seq LIMIT ?", after, limit)
-		return err
-	})
-	return list, err
-}
-
-// Backlog counts the records that [Reader.Changes] has after a change.
-func (r *Reader) Backlog(ctx context.Context, after int64) (n int64, err error) {
-	err = r.view(ctx, func(tx *sql.Tx) error {
-		return tx.QueryRow("SELECT count(*) FROM records WHERE seq > ?", after).Scan(&n)
-	})
-	return n, err
-}

@@ -55,13 +55,6 @@ func (u Usage) state() query.State {
 	return query.Missing
 }
 
-// A Change is a record with its place in the order of writing.
-type Change struct {
-	Seq  int64
-	Born int64 // the Seq that the record had when it was first stored
-	Record
-}
-
 const (
 	contextColumns = `project, model, provider, program, user, branch, session, key, run,
 		host, method, user_agent, exe, cwd, remote, dst, billing, via, websocket`

@@ -15,6 +15,12 @@ func damaged(err error) bool {
 	return code == sqlite.Corrupt || code == sqlite.NotADB || errors.Is(err, query.ErrSegment) || errors.Is(err, errCheck)
 }
 
+// temporary reports whether a read that failed may work later.
+func temporary(err error) bool {
+	code := sqlite.Code(err)
+	return code == sqlite.Busy || code == sqlite.CantOpen || code == sqlite.IO
+}
+
 func transact(db *sql.DB, do func(*sql.Tx) error) error {
 	tx, err := db.Begin()
 	if err != nil {
