@@ -33,23 +33,23 @@ func startSinks(ctx context.Context, s settings, db *store.Writer) *sinks {
 		if to, err := team.New(cfg.Sync.To, cfg.Sync.PasswordFile); err != nil {
 			ss.failed("postgres", err)
 		} else {
-			ss.follow(ctx, "postgres", to.String(), team.NewSyncer(to, s.paths, policy), to.Close)
+			f := ss.follow(ctx, "postgres", to.String(), team.NewSyncer(to, s.paths, policy), to.Close)
+			ss.statuses = append(ss.statuses, f.Status)
 		}
 	}
 	if cfg.OTLP != nil && !otlp.Disabled() {
 		if sender, err := otlp.New(ctx, *cfg.OTLP, db, policy); err != nil {
 			ss.failed("otlp", err)
 		} else {
-			ss.follow(ctx, "otlp", sender.Target(), sender, sender.Close)
+			f := ss.follow(ctx, "otlp", sender.Target(), sender, sender.Close)
+			ss.statuses = append(ss.statuses, func(ctx context.Context) sink.Status { return sender.WithDrops(f.Status(ctx)) })
 		}
 	}
 	if cfg.Prometheus != nil {
-		if h, err := metrics.New(ctx, db.Reader, policy, s.log, time.Now()); err != nil {
-			ss.failed("prometheus", err)
-		} else {
-			ss.running.Go(func() { h.Serve(ctx, cfg.Prometheus.Listen) })
-			ss.statuses = append(ss.statuses, h.Status)
-		}
+		mark, _ := db.Mark() // it holds even if the disk is failing
+		h := metrics.New(ctx, db.Reader, mark, policy, s.log, time.Now())
+		ss.running.Go(func() { h.Serve(ctx, cfg.Prometheus.Listen) })
+		ss.statuses = append(ss.statuses, h.Status)
 	}
 	return ss
 }
@@ -58,10 +58,9 @@ func startSinks(ctx context.Context, s settings, db *store.Writer) *sinks {
 const lastSend = 3 * time.Second
 
 // follow keeps a sink up to date.
-func (ss *sinks) follow(ctx context.Context, name, target string, sender sink.Sender, closeSender func()) {
+func (ss *sinks) follow(ctx context.Context, name, target string, sender sink.Sender, closeSender func()) *sink.Follower {
 	f := sink.NewFollower(name, target, ss.db, sender, ss.log)
 	ss.running.Go(func() { f.Run(ctx) })
-	ss.statuses = append(ss.statuses, f.Status)
 	ss.finish = append(ss.finish, func() {
 		ctx, cancel := context.WithTimeout(context.Background(), lastSend)
 		defer cancel()
@@ -70,6 +69,7 @@ func (ss *sinks) follow(ctx context.Context, name, target string, sender sink.Se
 		}
 		closeSender()
 	})
+	return f
 }
 
 // failed shows a sink that cannot start. It is no reason to stop metering, as the

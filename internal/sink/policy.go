@@ -48,9 +48,22 @@ func (p Policy) Admit(r *store.Record) bool {
 	if p.withholdPaths {
 		r.Cwd, r.Exe = "", ""
 	}
-	// A team names a repository after the end of its remote.
-	return !p.withholds(r.Project, r.Remote, r.Remote[strings.LastIndexByte(r.Remote, '/')+1:])
+	return p.admits(r.Project, r.Remote)
 }
+
+func (p Policy) admits(project, remote string) bool {
+	// A team names a repository after the end of its remote.
+	return !p.withholds(project, remote, remote[strings.LastIndexByte(remote, '/')+1:])
+}
+
+// AdmitsGap reports whether a gap may be sent. Its remote is not known, so it is withheld
+// if any that its project has had is.
+func (p Policy) AdmitsGap(g *store.Gap, remotes []string) bool {
+	return p.admits(g.Project, "") && !slices.ContainsFunc(remotes, func(remote string) bool { return !p.admits("", remote) })
+}
+
+// WithholdsProjects reports whether any project may be withheld.
+func (p Policy) WithholdsProjects() bool { return len(p.withheld) > 0 }
 
 // Digest returns a hash of the policy, to detect a change without revealing it.
 func (p Policy) Digest(salt string) string {

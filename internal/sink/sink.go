@@ -5,6 +5,7 @@ package sink
 
 import (
 	"context"
+	"errors"
 	"log/slog"
 	"math/rand/v2"
 	"sync"
@@ -15,10 +16,18 @@ import (
 
 // A Sender delivers the store's changes somewhere.
 type Sender interface {
-	// Send delivers all pending changes. As it goes, it calls reached with the sequence number
-	// of the last one delivered.
+	// Send delivers all that is pending, and is cheap if nothing is. As it goes, it calls
+	// reached with the sequence number of the last change delivered.
 	Send(ctx context.Context, reached func(seq int64)) error
 }
+
+// A Throttled error says how long the receiver wants to be left alone.
+type Throttled struct {
+	Err   error
+	Pause time.Duration
+}
+
+func (t Throttled) Error() string { return t.Err.Error() }
 
 // Status is how a sink is doing.
 type Status struct {
@@ -26,6 +35,8 @@ type Status struct {
 	Backlog   int64 // records waiting
 	LastSent  time.Time
 	LastError string // of the last attempt; "" if it worked
+	Dropped   int64  // records that the receiver refused for good
+	LastDrop  string // when and why the last was
 }
 
 // Update records the outcome of an attempt, and logs it if it differs from the last.
@@ -83,20 +94,21 @@ func (f *Follower) Run(ctx context.Context) {
 	f.reached(saved)
 	for retry, healthy := minBackoff, false; ctx.Err() == nil; {
 		written := f.store.Written()
-		var err error
-		if s := f.Status(ctx); !healthy || s.Backlog > 0 {
-			err = f.sender.Send(ctx, f.reached)
-			if ctx.Err() == nil {
-				f.updateStatus(err)
-			}
+		before := f.position()
+		err := f.sender.Send(ctx, f.reached)
+		seq := f.position()
+		if ctx.Err() == nil && (err != nil || !healthy || seq != before) {
+			f.updateStatus(err)
 		}
-		if seq := f.position(); seq != saved && f.store.SetCursor(f.key, seq) == nil {
+		if seq != saved && f.store.SetCursor(f.key, seq) == nil {
 			saved = seq
 		}
 		pause := batchDelay
 		healthy = err == nil
-		if healthy {
+		if healthy || seq > before || errors.Is(err, ErrSalvaging) {
 			retry = minBackoff
+		}
+		if healthy {
 			select {
 			case <-written:
 			case <-ctx.Done():
@@ -104,6 +116,9 @@ func (f *Follower) Run(ctx context.Context) {
 		} else {
 			// Jitter keeps many machines from retrying at the same moment.
 			pause, retry = retry/2+rand.N(retry/2), min(2*retry, maxBackoff)
+			if throttled, ok := errors.AsType[Throttled](err); ok {
+				pause = max(pause, throttled.Pause+rand.N(minBackoff))
+			}
 		}
 		select {
 		case <-f.after(pause):
@@ -114,7 +129,7 @@ func (f *Follower) Run(ctx context.Context) {
 
 // Finish makes a last attempt after Run has returned, unless the sink is failing.
 func (f *Follower) Finish(ctx context.Context) {
-	if s := f.Status(ctx); s.Backlog > 0 && s.LastError == "" {
+	if s := f.Status(ctx); s.LastError == "" {
 		f.updateStatus(f.sender.Send(ctx, f.reached))
 	}
 }

@@ -4,6 +4,8 @@ import (
 	"context"
 	"errors"
 	"log/slog"
+	"os"
+	"path/filepath"
 	"slices"
 	"testing"
 	"time"
@@ -109,5 +111,51 @@ func TestACursorGivesACallOnce(t *testing.T) {
 	send()
 	if want := []string{"sent", "refused", "changed before it was sent"}; !slices.Equal(r.ids, want) {
 		t.Errorf("got %q, want %q", r.ids, want)
+	}
+}
+
+type senderFunc func() error
+
+func (f senderFunc) Send(context.Context, func(int64)) error { return f() }
+
+func TestPausesGrowAndObeyTheReceiver(t *testing.T) {
+	ctx, stop := context.WithCancel(t.Context())
+	var pauses []time.Duration
+	f := NewFollower("test", "there", storetest.New(t), senderFunc(func() error {
+		if len(pauses) == 2 {
+			return Throttled{errors.New("busy"), time.Hour}
+		}
+		return errors.New("no route")
+	}), slog.New(slog.DiscardHandler))
+	f.after = func(d time.Duration) <-chan time.Time {
+		pauses = append(pauses, d)
+		if len(pauses) == 4 {
+			stop()
+		}
+		return time.After(0)
+	}
+	f.Run(ctx)
+	for i, least := range []time.Duration{time.Second / 2, time.Second, time.Hour, 4 * time.Second} {
+		if pauses[i] < least || pauses[i] > 2*least {
+			t.Errorf("pause %d is %v, want %v to twice that", i, pauses[i], least)
+		}
+	}
+}
+
+func TestACursorWaitsForASalvage(t *testing.T) {
+	path := filepath.Join(t.TempDir(), "db")
+	w := storetest.Open(t, path)
+	w.Put(call("new"))
+	if err := errors.Join(w.Flush(t.Context()), w.Set("salvage/1", "0"), w.Close(), os.WriteFile(path+".damaged-1", nil, 0o644)); err != nil {
+		t.Fatal(err)
+	}
+	if _, after, err := CursorAt(0).Next(t.Context(), w.Reader, 10); !errors.Is(err, ErrSalvaging) || after != CursorAt(0) {
+		t.Errorf("went on to %v: %v", after, err)
+	}
+	if err := os.Remove(path + ".damaged-1"); err != nil {
+		t.Fatal(err)
+	}
+	if calls, _, err := CursorAt(0).Next(t.Context(), w.Reader, 10); err != nil || len(calls) != 1 {
+		t.Errorf("without the damaged file: %d calls, %v", len(calls), err)
 	}
 }

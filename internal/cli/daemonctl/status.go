@@ -101,6 +101,9 @@ func WriteStatus(w io.Writer, s control.Status) {
 	}
 	for _, sink := range s.Sinks {
 		line("sink", "%s: %s waiting; last error: %s", sink.Name, tty.Count(sink.Backlog, "record"), cmp.Or(sink.LastError, "none"))
+		if sink.Dropped > 0 {
+			line("sink", "%s: %s dropped, the last %s", sink.Name, tty.Count(sink.Dropped, "record"), sink.LastDrop)
+		}
 	}
 	for i, n := range slices.Concat(s.Problems, s.Notes) {
 		label := "note"

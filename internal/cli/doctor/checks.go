@@ -181,6 +181,9 @@ func checkGaps(s control.Status) Check {
 func checkSinks(s control.Status) (checks []Check) {
 	for _, sink := range s.Sinks {
 		c := Check{"sink", OK, sink.Name + ": " + tty.Count(sink.Backlog, "record") + " waiting", ""}
+		if sink.Dropped > 0 {
+			c.Detail += "; " + tty.Number(sink.Dropped) + " dropped, the last " + sink.LastDrop
+		}
 		if sink.LastError != "" {
 			c.State, c.Detail, c.Fix = Note, c.Detail+"; last error: "+sink.LastError, "hmeter logs"
 		}

@@ -182,6 +182,8 @@ type Sink struct {
 	Backlog   int64     `json:"backlog"`
 	LastSent  time.Time `json:"last_sent,omitzero"`
 	LastError string    `json:"last_error,omitempty"`
+	Dropped   int64     `json:"dropped,omitempty"`   // records that the receiver refused for good
+	LastDrop  string    `json:"last_drop,omitempty"` // when and why the last was
 }
 
 // Runtime is what the daemon holds.

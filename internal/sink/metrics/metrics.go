@@ -4,6 +4,7 @@ package metrics
 import (
 	"bytes"
 	"context"
+	"errors"
 	"log/slog"
 	"net"
 	"net/http"
@@ -38,10 +39,11 @@ type Handler struct {
 	policy sink.Policy
 	log    *slog.Logger
 	since  time.Time
-	before map[string]int64 // baseline by label set: earlier gaps that a query from since includes
 
 	mu                  sync.Mutex // guards the rest
 	cursor              sink.Cursor
+	gapsRead            map[gapKey]int64 // the stored counts, as last read
+	gaps                map[string]int64
 	models              labelLimit[[2]string]
 	projects            labelLimit[[3]string]
 	reasons             labelLimit[string]
@@ -52,21 +54,20 @@ type Handler struct {
 	status              sink.Status
 }
 
-// New returns a handler whose counters start now.
-func New(ctx context.Context, r *store.Reader, policy sink.Policy, log *slog.Logger, now time.Time) (*Handler, error) {
+// New returns a handler whose counters start now, which is at a [store.Writer.Mark].
+func New(ctx context.Context, r *store.Reader, mark int64, policy sink.Policy, log *slog.Logger, now time.Time) *Handler {
 	h := &Handler{
-		store: r, policy: policy, log: log, since: now,
+		store: r, policy: policy, log: log, since: now, cursor: sink.CursorAt(mark), gaps: map[string]int64{}, gapsRead: map[gapKey]int64{},
 		models: newLabelLimit[[2]string](maxModels), projects: newLabelLimit[[3]string](maxProjects), reasons: newLabelLimit[string](maxReasons),
 		calls: map[string]int64{}, tokens: map[string]int64{}, errors: map[string]int64{}, unpriced: map[string]int64{},
 		cost: map[string]money.USD{}, firstByte: histograms{}, duration: histograms{},
 		status: sink.Status{Name: "prometheus"},
 	}
-	var err error
-	if h.cursor, err = sink.NewCursor(ctx, r); err != nil {
-		return nil, err
-	}
-	h.before, err = h.gaps(ctx)
-	return h, err
+	// A stored gap can have connections from before now. A database that cannot be
+	// read is no reason not to start: it may be about to be salvaged.
+	_ = h.countGaps(ctx)
+	clear(h.gaps)
+	return h
 }
 
 // Serve answers at an address until ctx ends. It waits for a port that is
@@ -140,9 +141,11 @@ func (h *Handler) Status(ctx context.Context) sink.Status {
 func (h *Handler) scrape(ctx context.Context) ([]byte, error) {
 	h.mu.Lock()
 	defer h.mu.Unlock()
-	gaps, err := h.gaps(ctx)
+	err := h.catchUp(ctx)
 	if err == nil {
-		err = h.catchUp(ctx)
+		err = h.countGaps(ctx)
+	} else if errors.Is(err, sink.ErrSalvaging) {
+		err = nil // a later scrape has the rest
 	}
 	if ctx.Err() == nil {
 		h.status.Update(h.log, err)
@@ -156,25 +159,42 @@ func (h *Handler) scrape(ctx context.Context) ([]byte, error) {
 	writeFamily(&out, "hmeter_unpriced_calls_total", "counter", "Calls whose cost is not known.", h.unpriced, integer)
 	writeFamily(&out, "hmeter_tokens_total", "counter", "Tokens, by kinds that do not overlap.", h.tokens, integer)
 	writeFamily(&out, "hmeter_cost_usd_total", "counter", "Cost in dollars; under a plan, the API's equivalent.", h.cost, money.USD.Decimal)
-	writeFamily(&out, "hmeter_gap_connections_total", "counter", "Connections to providers that were not metered.", gaps, integer)
+	writeFamily(&out, "hmeter_gap_connections_total", "counter", "Connections to providers that were not metered.", h.gaps, integer)
 	h.firstByte.write(&out, "hmeter_first_byte_seconds", "Time to the first byte of a successful call.")
 	h.duration.write(&out, "hmeter_call_duration_seconds", "Time to the end of a successful call.")
 	return out.Bytes(), nil
 }
 
-func (h *Handler) gaps(ctx context.Context) (map[string]int64, error) {
+// A gapKey tells stored gaps apart.
+type gapKey struct {
+	pid                        int
+	exe, project, host, reason string
+}
+
+// countGaps adds what each gap has grown by, so that the counters go on when gaps
+// are pruned, lost with their database, or restored.
+func (h *Handler) countGaps(ctx context.Context) error {
 	gaps, err := h.store.Gaps(ctx, query.Filter{Period: period.Period{Since: h.since}})
-	counts := map[string]int64{}
+	var remotes map[string][]string
+	if err == nil && len(gaps) > 0 && h.policy.WithholdsProjects() {
+		remotes, err = h.store.Remotes(ctx)
+	}
+	if err != nil {
+		return err
+	}
 	for _, g := range gaps {
+		key := gapKey{g.PID, g.Exe, g.Project, g.Host, g.Reason}
+		grown := max(g.Connections-h.gapsRead[key], 0)
+		h.gapsRead[key] = g.Connections
+		if !h.policy.AdmitsGap(&g, remotes[g.Project]) {
+			continue
+		}
 		if !h.reasons.admits(g.Reason) {
 			g.Reason = other
 		}
-		counts[labels("reason", g.Reason)] += g.Connections
+		h.gaps[labels("reason", g.Reason)] += grown
 	}
-	for set := range counts {
-		counts[set] = max(counts[set]-h.before[set], 0)
-	}
-	return counts, err
+	return nil
 }
 
 func (h *Handler) catchUp(ctx context.Context) error {

@@ -6,6 +6,7 @@ import (
 	"log/slog"
 	"net/http"
 	"net/http/httptest"
+	"path/filepath"
 	"slices"
 	"strings"
 	"testing"
@@ -32,8 +33,9 @@ func must(t *testing.T, err error) {
 
 // serve returns a function that scrapes under a host name, and lints the answer.
 func serve(t *testing.T, w *store.Writer) func(host string) (string, int) {
-	h, err := New(t.Context(), w.Reader, sink.NewPolicy(config.Share{WithholdProjects: []string{"private"}}), slog.Default(), now)
+	mark, err := w.Mark()
 	must(t, err)
+	h := New(t.Context(), w.Reader, mark, sink.NewPolicy(config.Share{WithholdProjects: []string{"private"}}), slog.Default(), now)
 	server := httptest.NewServer(h)
 	t.Cleanup(server.Close)
 	return func(host string) (string, int) {
@@ -118,5 +120,30 @@ func TestLabelsAreBounded(t *testing.T) {
 	}
 	if series != maxProjects+1 || calls != n {
 		t.Errorf("%d calls in %d series", calls, series)
+	}
+}
+
+func TestCountersOutliveTheDatabase(t *testing.T) {
+	path, backup := filepath.Join(t.TempDir(), "db"), filepath.Join(t.TempDir(), "backup")
+	w, made := storetest.Open(t, path), 0
+	add := func() {
+		made++
+		w.Put(store.Record{ID: fmt.Sprint(made), Time: now, Usage: store.Reported})
+		w.PutGap(store.Gap{PID: made, Reason: "pinned", First: now})
+		w.PutGap(store.Gap{Project: "private", Reason: "pinned", First: now})
+		must(t, w.Flush(t.Context()))
+	}
+	add()
+	scrape := serve(t, w)
+	for _, befall := range []func(){
+		func() { storetest.Copy(t, path, backup) }, func() {},
+		func() { storetest.Salvage(t, w, path) }, func() { storetest.Replace(t, backup, path) },
+	} {
+		befall()
+		add()
+		text, _ := scrape("localhost")
+		if want := fmt.Sprintf("} %d\n", made-1); !strings.Contains(text, `usage="reported"`+want) || !strings.Contains(text, `reason="pinned"`+want) {
+			t.Fatalf("want %d calls and gaps:\n%s", made-1, text)
+		}
 	}
 }

@@ -121,6 +121,10 @@ func (e statusError) Error() string {
 		return "the receiver finds the request too large; raise its limit"
 	case http.StatusUnauthorized, http.StatusForbidden:
 		advice = "check the headers"
+	case http.StatusTooManyRequests, http.StatusBadGateway, http.StatusServiceUnavailable, http.StatusGatewayTimeout:
+		advice = "hmeter will try again"
+	case http.StatusBadRequest:
+		advice = "see its log"
 	}
 	return fmt.Sprintf("the receiver answered %d %s; %s", e.StatusCode, http.StatusText(e.StatusCode), advice)
 }
