@@ -80,6 +80,12 @@ func syncOnce(cmd *cobra.Command, db *team.DB, p paths.Paths, policy sink.Policy
 	if s.Foreign > 0 {
 		line += fmt.Sprintf("; %s had come from another machine", tty.Number(s.Foreign))
 	}
+	if s.Outdated > 0 {
+		line += fmt.Sprintf("; the team has later corrections of %s, and keeps them", tty.Number(s.Outdated))
+	}
 	fmt.Fprintln(cmd.OutOrStdout(), safetext.Line(line)+".")
+	if s.RecordsOnly {
+		fmt.Fprintln(cmd.ErrOrStderr(), "hmeter: gaps and off time were not sent; have the database's owner run `hmeter sync --setup`, and check the grants in docs/team.md")
+	}
 	return nil
 }

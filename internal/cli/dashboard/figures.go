@@ -131,10 +131,11 @@ func (s *snapshot) groups(ctx context.Context, req *request) (listing, error) {
 
 // caveats say what a period's totals leave out, in the words of `hmeter report`.
 type caveats struct {
-	Warnings []string `json:"warnings"`
-	Advice   string   `json:"advice"` // what to do, if there were no calls
-	Gaps     *int64   `json:"gap_connections"`
-	Off      *int64   `json:"capture_off_seconds"`
+	Warnings []string             `json:"warnings"`
+	Advice   string               `json:"advice"` // what to do, if there were no calls
+	Gaps     *int64               `json:"gap_connections"`
+	Off      *int64               `json:"capture_off_seconds"`
+	Machines []report.MachineJSON `json:"machines,omitempty"` // only for a team
 }
 
 func (s *snapshot) caveats(ctx context.Context, req *request, res *query.Result) (c caveats, err error) {
@@ -142,12 +143,13 @@ func (s *snapshot) caveats(ctx context.Context, req *request, res *query.Result)
 		Request: report.Request{Query: req.query(req.Period), Now: req.now},
 		Total:   res.Total, UnpricedModels: res.UnpricedModels,
 	}
-	if s.local != nil {
-		if r.Omissions, err = report.FindOmissions(ctx, s.local, req.Filter, req.now); err != nil {
-			return c, err
-		}
-		c.Gaps, c.Off = &r.Omissions.Gaps, new(int64(r.Omissions.Off/time.Second))
+	if err := r.FindMissed(ctx, s.db); err != nil {
+		return c, err
 	}
+	if o := r.Missed(); o != nil {
+		c.Gaps, c.Off = &o.Gaps, new(int64(o.Off/time.Second))
+	}
+	c.Machines = r.MachinesJSON()
 	c.Warnings = append([]string{}, r.Warnings()...)
 	if res.Total.Requests == 0 && res.Total.Errors == 0 {
 		c.Advice = r.Advice()

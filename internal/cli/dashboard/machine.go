@@ -13,7 +13,7 @@ import (
 	"github.com/hmeter/hmeter/store"
 )
 
-var errLocalOnly = notFound{errors.New("a team's database has no quotas, budgets or gaps; run `hmeter dashboard` without --from on the machine")}
+var errLocalOnly = notFound{errors.New("quotas, budgets and the causes of gaps stay on each machine; run `hmeter dashboard` without --from on the machine")}
 
 // state is what the page asks for every few seconds.
 type state struct {

@@ -216,7 +216,10 @@ func TestATeamsDatabase(t *testing.T) {
 	byMachine := map[string][]store.Record{"laptop": generate(1, 300), "runner": append(generate(2, 200), priced(now.Add(-time.Hour), 45*money.Cent/100))}
 	for machine, records := range byMachine {
 		p := newPaths(t)
-		storetest.Fill(t, storetest.Open(t, p.DB()), slices.Values(records))
+		w := storetest.Open(t, p.DB())
+		w.PutGap(store.Gap{Project: machine, Reason: "rejected", First: now})
+		storetest.Fill(t, w, slices.Values(records))
+		must(t, w.Flush(t.Context()))
 		must(t, team.NewSyncer(db, p, sink.NewPolicy(config.Share{Machine: machine})).Send(t.Context(), func(int64) {}))
 	}
 	s := serve(t, Options{Paths: newPaths(t), Team: db}, at(now))
@@ -243,5 +246,6 @@ func TestATeamsDatabase(t *testing.T) {
 	tab := openTab(t, s)
 	tab.visit("/?period=all&by=machine")
 	tab.expect(`texts('.groups tbody th').sort().join() + '|' + texts('#bar nav a').join()`, "laptop,runner|Spend,Projects,Calls,Models")
+	tab.expect(`texts('.notice').join().includes('not metered, on laptop (1), runner (1)') + '|' + texts('.notice a').includes('Gaps')`, "true|false")
 	tab.expect(`document.documentElement.outerHTML.includes('`+teamtest.Password+`')`, "false")
 }

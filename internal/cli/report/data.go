@@ -82,21 +82,22 @@ func appendString(b []byte, s string) []byte {
 // WriteJSON writes the report as one object, with a line for each row.
 func (r *Report) WriteJSON(w io.Writer) error {
 	about := struct {
-		Since          *time.Time `json:"since"`
-		Until          *time.Time `json:"until"`
-		UnpricedModels []string   `json:"unpriced_models"`
-		Gaps           *int64     `json:"gap_connections,omitempty"`
-		Off            *int64     `json:"capture_off_seconds,omitempty"`
-		Lost           *int64     `json:"lost_records,omitempty"`
-		Warnings       []string   `json:"warnings"`
-	}{UnpricedModels: append([]string{}, r.UnpricedModels...), Warnings: append([]string{}, r.Warnings()...)}
+		Since          *time.Time    `json:"since"`
+		Until          *time.Time    `json:"until"`
+		UnpricedModels []string      `json:"unpriced_models"`
+		Gaps           *int64        `json:"gap_connections,omitempty"`
+		Off            *int64        `json:"capture_off_seconds,omitempty"`
+		Lost           *int64        `json:"lost_records,omitempty"`
+		Machines       []MachineJSON `json:"machines,omitempty"`
+		Warnings       []string      `json:"warnings"`
+	}{Machines: r.MachinesJSON(), UnpricedModels: append([]string{}, r.UnpricedModels...), Warnings: append([]string{}, r.Warnings()...)}
 	if !r.Since.IsZero() {
 		about.Since = new(r.Since.In(r.Zone))
 	}
 	if !r.Until.IsZero() {
 		about.Until = new(r.Until.In(r.Zone))
 	}
-	if o := r.Omissions; o != nil {
+	if o := r.Missed(); o != nil {
 		about.Gaps, about.Off, about.Lost = &o.Gaps, new(int64(o.Off/time.Second)), &o.Lost
 	}
 	rest, err := json.MarshalIndent(about, "", "  ")

@@ -105,7 +105,7 @@ func (r *Report) Warnings() []string {
 	}
 	o := r.Omissions
 	if o == nil {
-		return notes
+		return append(notes, r.teamWarnings()...)
 	}
 	if o.Gaps > 0 {
 		add("%s to providers %s not metered; `hmeter gaps` says why.", tty.Count(o.Gaps, "connection"), plural(o.Gaps, "was", "were"))

@@ -12,6 +12,7 @@ import (
 
 	"github.com/hmeter/hmeter/internal/period"
 	"github.com/hmeter/hmeter/internal/query"
+	"github.com/hmeter/hmeter/internal/sink/team"
 	"github.com/hmeter/hmeter/store"
 )
 
@@ -86,7 +87,8 @@ type Report struct {
 	Days  []*query.Row
 
 	UnpricedModels []string
-	Omissions      *Omissions // nil for a team's database
+	Omissions      *Omissions     // nil for a team's database
+	Machines       []team.Machine // only for a team's database
 }
 
 // Omissions describes what is missing from this machine's records.
@@ -116,10 +118,18 @@ func Build(ctx context.Context, src Source, req Request) (*Report, error) {
 		r.Days = results[1].Rows.Without(emptyRow).List()
 	}
 	r.UnpricedModels = results[0].UnpricedModels
-	if local, ok := src.(*store.Reader); ok {
-		r.Omissions, err = FindOmissions(ctx, local, req.Filter, req.Now)
+	return r, r.FindMissed(ctx, src)
+}
+
+// FindMissed fills in what is missing from the source's records.
+func (r *Report) FindMissed(ctx context.Context, src Source) (err error) {
+	switch src := src.(type) {
+	case *store.Reader:
+		r.Omissions, err = FindOmissions(ctx, src, r.Filter, r.Now)
+	case *team.DB:
+		r.Machines, err = src.Machines(ctx, r.Filter)
 	}
-	return r, err
+	return err
 }
 
 // emptyRow reports whether a row adds nothing to the figures that a report shows.

@@ -6,6 +6,7 @@ import (
 	"io"
 	"iter"
 	"math/big"
+	"slices"
 	"strings"
 	"sync"
 	"time"
@@ -17,6 +18,7 @@ import (
 	"github.com/hmeter/hmeter/internal/money"
 	"github.com/hmeter/hmeter/internal/period"
 	"github.com/hmeter/hmeter/internal/query"
+	"github.com/hmeter/hmeter/internal/sink/team"
 )
 
 // A statement is the text of a page for a client.
@@ -191,11 +193,17 @@ func (r *Report) clientNotes(f currencyFormatter) []string {
 	add(unknown > 0, "The total leaves out %s whose price or usage is unknown.", tty.Count(unknown, "call"))
 	add(rough > 0, "For %s (%s) the usage is estimated or incomplete.", tty.Count(rough, "call"),
 		f.format(f.units(sum.States[query.Estimated].Cost+sum.States[query.Partial].Cost)))
-	if o := r.Omissions; o != nil {
-		add(o.Gaps > 0, "The total leaves out %s that could not be metered.", tty.Count(o.Gaps, "connection"))
+	o := r.knownMissed()
+	add(o.Gaps > 0, "The total leaves out %s that could not be metered.", tty.Count(o.Gaps, "connection"))
+	if len(r.Machines) > 1 {
+		add(o.Off >= time.Second, "Metering was off on some machines, for %s in all, and the total leaves out any calls of that time.", tty.Duration(o.Off))
+	} else {
 		add(o.Off >= time.Second, "Metering was off for %s of this period, and the total leaves out any calls of that time.", tty.Duration(o.Off))
-		add(o.Lost > 0 || len(o.SetAside) > 0, "Some records were lost to a fault of the disk, so the total may be too low.")
 	}
+	damaged := len(o.SetAside) > 0 || slices.ContainsFunc(r.Machines, func(m team.Machine) bool { return m.Damaged })
+	add(o.Lost > 0 || damaged, "Some records were lost to a fault of the disk, so the total may be too low.")
+	add(slices.ContainsFunc(r.Machines, syncsNoGaps) || slices.ContainsFunc(r.Machines, r.behind),
+		"For some machines it is not known whether all calls of this period are included.")
 	_, offset := r.Now.In(r.Zone).Zone()
 	zone := r.Zone.String()
 	if r.Zone == time.Local {

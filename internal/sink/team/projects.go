@@ -24,6 +24,7 @@ type projectNames struct {
 	file     string // where attribution keeps the names that it gave repositories
 	size     int64
 	byFolder map[localName]bool
+	remotes  map[string]string // by local name
 	byRemote map[string]string // of the current transaction
 }
 
@@ -33,7 +34,7 @@ type localName struct {
 }
 
 func newProjectNames(p paths.Paths) projectNames {
-	return projectNames{file: p.Repositories(), byFolder: map[localName]bool{}}
+	return projectNames{file: p.Repositories(), byFolder: map[localName]bool{}, remotes: map[string]string{}}
 }
 
 // refresh resets the cache for a new transaction, and rereads the file if it has changed.
@@ -46,7 +47,7 @@ func (n *projectNames) refresh() error {
 	data, err := os.ReadFile(n.file)
 	for line := range bytes.Lines(data) {
 		if l := (localName{}); json.Unmarshal(line, &l) == nil {
-			n.byFolder[l] = true
+			n.byFolder[l], n.remotes[l.Name] = true, l.Remote
 		}
 	}
 	n.size = int64(len(data))

@@ -14,9 +14,11 @@ import (
 	"github.com/hmeter/hmeter/store"
 )
 
+// snapshot is a transaction that reads the tables as they are at one moment.
+var snapshot = pgx.TxOptions{IsoLevel: pgx.RepeatableRead, AccessMode: pgx.ReadOnly}
+
 // Scan makes the database a [query.Source].
 func (db *DB) Scan(ctx context.Context, s *query.Scan) error {
-	snapshot := pgx.TxOptions{IsoLevel: pgx.RepeatableRead, AccessMode: pgx.ReadOnly}
 	return db.explain(pgx.BeginTxFunc(ctx, db.pool, snapshot, func(tx pgx.Tx) error {
 		first, last := s.Days()
 		var day int64
@@ -26,7 +28,7 @@ func (db *DB) Scan(ctx context.Context, s *query.Scan) error {
 			return err
 		}
 		for _, edge := range s.Edges() {
-			clause, args := where(query.Filter{Period: edge})
+			clause, args := where(query.Filter{Period: edge}, "time", "time")
 			rows, _ := tx.Query(ctx, selectRows+clause, args...)
 			if err := eachRow(rows, func(r row) { s.AddCall(new(r.Call())) }); err != nil {
 				return err
@@ -38,7 +40,8 @@ func (db *DB) Scan(ctx context.Context, s *query.Scan) error {
 
 const selectRows = `SELECT ` + readColumns + ` FROM hmeter.records `
 
-func where(f query.Filter) (clause string, args []any) {
+// where selects rows that last from one column's time to another's.
+func where(f query.Filter, first, last string) (clause string, args []any) {
 	clause = "WHERE true"
 	add := func(condition string, arg any) {
 		args = append(args, arg)
@@ -46,10 +49,10 @@ func where(f query.Filter) (clause string, args []any) {
 	}
 	// PostgreSQL would round a finer time down.
 	if !f.Since.IsZero() {
-		add("time >= $%d", f.Since.Add(time.Microsecond-1).Truncate(time.Microsecond))
+		add(last+" >= $%d", f.Since.Add(time.Microsecond-1).Truncate(time.Microsecond))
 	}
 	if !f.Until.IsZero() {
-		add("time < $%d", f.Until.Add(time.Microsecond-1).Truncate(time.Microsecond))
+		add(first+" < $%d", f.Until.Add(time.Microsecond-1).Truncate(time.Microsecond))
 	}
 	for d := range query.Hour {
 		column := d.String()
@@ -82,7 +85,7 @@ func (db *DB) walk(ctx context.Context, f query.Filter, beyond, order string) it
 	return func(yield func(*store.Record, error) bool) {
 		var page []*store.Record
 		for size := 100; ; size = min(4*size, 2000) {
-			clause, args := where(f)
+			clause, args := where(f, "time", "time")
 			if n := len(page); n > 0 {
 				args = append(args, page[n-1].Time, page[n-1].ID)
 				clause += fmt.Sprintf(" AND time %[1]s= $%[2]d AND (time, id) %[1]s ($%[2]d, $%[3]d)", beyond, len(args)-1, len(args))

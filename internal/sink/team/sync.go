@@ -1,7 +1,6 @@
 package team
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"slices"
@@ -12,6 +11,7 @@ import (
 	"github.com/jackc/pgx/v5"
 
 	"github.com/hmeter/hmeter/internal/base/paths"
+	"github.com/hmeter/hmeter/internal/period"
 	"github.com/hmeter/hmeter/internal/query"
 	"github.com/hmeter/hmeter/internal/sink"
 	"github.com/hmeter/hmeter/store"
@@ -29,9 +29,23 @@ type Syncer struct {
 	names     projectNames
 	batchSize int
 
-	// Sent, Withheld and Foreign count records so far. A foreign record is one
-	// that the team already has from another machine.
-	Sent, Withheld, Foreign int64
+	synced   localState // as it was when all was last sent
+	syncedAt time.Time  // zero if all gaps and captures have to be sent
+
+	// These count records so far. A foreign record is one that the team already has from
+	// another machine, and an outdated one has had a later correction there.
+	Sent, Withheld, Foreign, Outdated int64
+	// RecordsOnly says that the team has no tables for gaps and revisions that this role may write.
+	RecordsOnly bool
+}
+
+// A localState changes whenever the local database has something to send.
+type localState struct {
+	store           string // the database's id
+	seq, lost, gaps int64
+	captured        time.Time // when capture was last known to run
+	captures        int
+	damaged         bool
 }
 
 // NewSyncer returns a syncer of the records in p's data folder.
@@ -39,26 +53,86 @@ func NewSyncer(db *DB, p paths.Paths, policy sink.Policy) *Syncer {
 	return &Syncer{db: db, local: store.NewReader(p.DB()), policy: policy, names: newProjectNames(p), batchSize: 1000}
 }
 
+// readLocal counts only the gaps from since on.
+func (s *Syncer) readLocal(ctx context.Context, since time.Time) (l localState, err error) {
+	err = s.local.Together(ctx, func(r *store.Reader) error {
+		info, err := r.Info(ctx)
+		if err != nil {
+			return err
+		}
+		l = localState{store: info.Machine, seq: info.LastSeq, lost: info.Lost, damaged: len(r.SetAside()) > 0}
+		captures, err := r.Captures(ctx)
+		l.captures = len(captures)
+		for _, c := range captures {
+			if c.Until.After(l.captured) {
+				l.captured = c.Until
+			}
+		}
+		if err == nil {
+			l.gaps, err = r.CountGaps(ctx, query.Filter{Period: period.Period{Since: since}})
+		}
+		return err
+	})
+	return l, err
+}
+
+// recent returns from when on gaps and captures may have changed since the last sync.
+func (s *Syncer) recent() time.Time {
+	if s.syncedAt.IsZero() {
+		return time.Time{}
+	}
+	return s.syncedAt.Add(-recentSpan).Truncate(recentSpan)
+}
+
 // Send makes the syncer a [sink.Sender].
 func (s *Syncer) Send(ctx context.Context, reached func(seq int64)) error {
-	info, err := s.local.Info(ctx)
-	if err != nil {
+	now := time.Now()
+	local, err := s.readLocal(ctx, s.recent())
+	if err != nil || local == s.synced {
 		return err
 	}
-	if err := s.db.Setup(ctx); err != nil || info.LastSeq == 0 {
+	found, err := s.db.setup(ctx, false)
+	if err != nil || local == (localState{store: local.store}) {
 		return err
 	}
-	for b := (batch{}); ; {
-		b = batch{Syncer: s, store: info.Machine, previous: b.at, changes: b.next}
-		if err := b.run(ctx); err != nil {
+	if local.store != s.synced.store || local.captures != s.synced.captures {
+		s.syncedAt = time.Time{} // a salvage or a restore may have brought older gaps
+	}
+	s.RecordsOnly = !found.mayWrite
+	if err := s.sendRecords(ctx, local.store, reached); err != nil {
+		return s.db.explain(err)
+	}
+	if !s.RecordsOnly {
+		if err := s.sendOmissions(ctx, &local, s.recent(), now); err != nil {
 			return s.db.explain(err)
 		}
-		s.Sent, s.Withheld, s.Foreign = s.Sent+b.sent, s.Withheld+b.withheld, s.Foreign+b.foreign
-		reached(b.at.seq)
-		if b.last {
-			return nil
+		s.syncedAt = now
+	}
+	s.synced = local
+	return nil
+}
+
+func (s *Syncer) sendRecords(ctx context.Context, storeID string, reached func(seq int64)) error {
+	for b := (batch{}); !b.last; {
+		b = batch{Syncer: s, store: storeID, previous: b.at, changes: b.next}
+		switch err := b.run(ctx); {
+		case errors.Is(err, errRaced):
+			b = batch{}
+		case err != nil:
+			return err
+		default:
+			s.Sent, s.Withheld, s.Foreign, s.Outdated = s.Sent+b.sent, s.Withheld+b.withheld, s.Foreign+b.foreign, s.Outdated+b.outdated
+			reached(b.at.seq)
 		}
 	}
+	return nil
+}
+
+// transact runs a transaction that no other syncer of this machine overlaps.
+func (s *Syncer) transact(ctx context.Context, do func(context.Context, pgx.Tx) error) error {
+	ctx, cancel := context.WithTimeout(ctx, batchTimeout)
+	defer cancel()
+	return s.db.locked(ctx, machineLock, s.policy.Machine, func(tx pgx.Tx) error { return do(ctx, tx) })
 }
 
 // SendWithRetry is Send for a one-off sync. It retries transient errors with backoff, and
@@ -97,23 +171,21 @@ type batch struct {
 	changes  []store.Change // those after previous, if they were read ahead
 	next     []store.Change // read ahead while the server works on these
 
-	at                      cursor
-	last                    bool
-	sent, withheld, foreign int64
+	at                                cursor
+	last                              bool
+	sent, withheld, foreign, outdated int64
 }
 
 func (b *batch) run(ctx context.Context) error {
-	ctx, cancel := context.WithTimeout(ctx, batchTimeout)
-	defer cancel()
 	var readAhead sync.WaitGroup
 	defer readAhead.Wait()
-	return b.db.locked(ctx, machineLock, b.policy.Machine, func(tx pgx.Tx) error {
+	return b.transact(ctx, func(ctx context.Context, tx pgx.Tx) error {
 		if err := b.resume(ctx, tx); err != nil {
 			return err
 		}
 		changes, err := b.changes, error(nil)
 		if len(changes) < b.batchSize || b.at != b.previous {
-			changes, err = b.local.Changes(ctx, b.at.seq, b.batchSize)
+			changes, err = sink.Changes(ctx, b.local, b.at.seq, b.batchSize)
 		}
 		b.last = len(changes) < b.batchSize
 		if err != nil || len(changes) == 0 {
@@ -122,7 +194,7 @@ func (b *batch) run(ctx context.Context) error {
 		end := &changes[len(changes)-1]
 		b.at.seq, b.at.id = end.Seq, teamID(end.ID)
 		if !b.last {
-			readAhead.Go(func() { b.next, _ = b.local.Changes(ctx, b.at.seq, b.batchSize) }) // the next batch meets any error again
+			readAhead.Go(func() { b.next, _ = sink.Changes(ctx, b.local, b.at.seq, b.batchSize) }) // the next batch meets any error again
 		}
 		if err := b.write(ctx, tx, changes); err != nil {
 			return err
@@ -157,8 +229,8 @@ func (b *batch) resume(ctx context.Context, tx pgx.Tx) error {
 	return err
 }
 
-// sameHistory reports whether the local database contains the change at a cursor. A
-// restored backup or a cloned disk has the same id, but reuses sequence numbers.
+// sameHistory reports whether the local database has had the change at a cursor. A restored
+// backup or a cloned disk has the same id, and may not. In doubt, starting over costs only time.
 func (b *batch) sameHistory(ctx context.Context, at cursor) (bool, error) {
 	next, err := b.local.Changes(ctx, at.seq-1, 1)
 	if err != nil || len(next) == 0 {
@@ -167,13 +239,12 @@ func (b *batch) sameHistory(ctx context.Context, at cursor) (bool, error) {
 	if next[0].Seq == at.seq {
 		return teamID(next[0].ID) == at.id, nil
 	}
-	// That record has changed since, if it is there at all. In doubt, starting
-	// over costs only time.
-	found, err := b.local.Find(ctx, at.id)
-	return err == nil && found.ID == at.id, nil
+	born, err := b.local.Born(ctx, at.id) // that record may have changed since
+	return born == at.seq, err
 }
 
-// write replaces the team's copies of the changed records, and their sums.
+// write replaces the team's copies of the changed records, and their sums. Where the
+// team's copy is no older, it stays, but under this machine's policy.
 func (b *batch) write(ctx context.Context, tx pgx.Tx, changes []store.Change) error {
 	ids := make([]string, len(changes))
 	for i := range changes {
@@ -181,13 +252,17 @@ func (b *batch) write(ctx context.Context, tx pgx.Tx, changes []store.Change) er
 	}
 	// A machine keeps its rows when it gets a new name or a new local database.
 	var sums query.Rollup
-	machines := map[string]string{}
+	stored := map[string]*store.Record{}
 	old, _ := tx.Query(ctx, `DELETE FROM hmeter.records WHERE id = ANY ($1) AND (machine = $2 OR store = $3) RETURNING `+readColumns,
 		ids, b.policy.Machine, b.store)
 	err := eachRow(old, func(r row) {
 		sums.Remove(new(r.Call()))
-		machines[r.ID] = r.Machine
+		stored[r.ID] = r.Record
 	})
+	if err != nil {
+		return err
+	}
+	known, err := b.readRevisions(ctx, tx, ids)
 	if err != nil {
 		return err
 	}
@@ -195,33 +270,82 @@ func (b *batch) write(ctx context.Context, tx pgx.Tx, changes []store.Change) er
 		return err
 	}
 	rows := make([]row, 0, len(changes))
-	for i := range changes {
-		r := row{&changes[i].Record, b.store}
-		if !b.policy.Admit(r.Record) {
-			b.withheld++
-			continue
+	fresh := map[string]bool{} // the rows that have news for the team
+	for i, id := range ids {
+		c := &changes[i]
+		was, outdated := stored[id], c.Revision() < known[id]
+		if outdated {
+			b.outdated++
 		}
-		r.Machine = cmp.Or(machines[ids[i]], b.policy.Machine)
-		if r.Project, err = b.names.of(ctx, tx, r.Record); err != nil {
+		rec, err := b.choose(ctx, tx, c, was, outdated)
+		switch {
+		case err != nil:
 			return err
+		case rec != nil:
+			r := row{rec, b.store}
+			r.clean()
+			rows = append(rows, r)
+			fresh[id] = was == nil || c.Revision() > known[id] || was.Cwd != r.Cwd || was.Exe != r.Exe
+		case !outdated:
+			b.withheld++
 		}
-		r.clean()
-		rows = append(rows, r)
 	}
 	// Machines that share records take their locks in one order.
-	byID := func(r row, id string) int { return strings.Compare(r.ID, id) }
-	slices.SortFunc(rows, func(a, b row) int { return byID(a, b.ID) })
-	err = insert(ctx, tx.Conn().PgConn(), rows, func(id string) {
-		if i, ok := slices.BinarySearchFunc(rows, id, byID); ok {
-			sums.Add(new(rows[i].Call()))
-			b.sent++
-		}
-	})
-	if err != nil {
+	slices.SortFunc(rows, func(a, b row) int { return strings.Compare(a.ID, b.ID) })
+	inserted := make(map[string]bool, len(rows))
+	if err := insert(ctx, tx.Conn().PgConn(), rows, func(id string) { inserted[id] = true }); err != nil {
 		return err
 	}
-	b.foreign = int64(len(rows)) - b.sent
+	var foreign, corrected []string
+	for _, r := range rows {
+		if !inserted[r.ID] {
+			foreign = append(foreign, r.ID)
+			continue
+		}
+		sums.Add(new(r.Call()))
+		if fresh[r.ID] {
+			b.sent++
+		}
+	}
+	b.foreign = int64(len(foreign))
+	if err := b.checkForeign(ctx, tx, foreign); err != nil {
+		return err
+	}
+	var revisions []int64
+	for i, id := range ids {
+		shared := inserted[id] || stored[id] != nil || known[id] > 0
+		if shared && changes[i].Revision() > known[id] {
+			corrected, revisions = append(corrected, id), append(revisions, changes[i].Revision())
+		}
+	}
+	if err := b.writeRevisions(ctx, tx, corrected, revisions); err != nil {
+		return err
+	}
 	return b.writeSums(ctx, tx, &sums)
+}
+
+// choose returns the version of a record that the team is to have, or nil for none.
+// stored is the one that it had, if any.
+func (b *batch) choose(ctx context.Context, tx pgx.Tx, c *store.Change, stored *store.Record, outdated bool) (rec *store.Record, err error) {
+	// An older hmeter stores no revisions, so a record that was never corrected replaces no row.
+	if stored != nil && (outdated || c.Revision() == 0) {
+		rec = new(*stored)
+		rec.Cwd, rec.Exe = c.Cwd, c.Exe // which an earlier policy may have withheld
+		// The team's name for a project can differ from the one by which it is withheld.
+		if !b.policy.Admit(rec) || !outdated && !b.policy.Admit(&c.Record) {
+			return nil, nil
+		}
+		return rec, nil
+	}
+	if outdated || !b.policy.Admit(&c.Record) {
+		return nil, nil
+	}
+	c.Machine = b.policy.Machine
+	if stored != nil {
+		c.Machine = stored.Machine
+	}
+	c.Project, err = b.names.of(ctx, tx, &c.Record)
+	return &c.Record, err
 }
 
 func (b *batch) writeSums(ctx context.Context, tx pgx.Tx, sums *query.Rollup) error {

@@ -23,6 +23,7 @@ import (
 
 	"github.com/hmeter/hmeter/internal/base/files"
 	"github.com/hmeter/hmeter/internal/query"
+	"github.com/hmeter/hmeter/internal/sink"
 )
 
 // A DB is the team's database. It is safe for concurrent use.
@@ -63,6 +64,11 @@ func New(address, passwordFile string) (*DB, error) {
 	if conn.RuntimeParams["application_name"] == "" {
 		conn.RuntimeParams["application_name"] = "hmeter"
 	}
+	// Behind a pooler such as PgBouncer each transaction may get another session, so no
+	// statement is prepared under a name, and all locks and settings end with their transaction.
+	if conn.DefaultQueryExecMode == pgx.QueryExecModeCacheStatement {
+		conn.DefaultQueryExecMode = pgx.QueryExecModeCacheDescribe
+	}
 	// A team has more machines than a server has connections.
 	cfg.MaxConnIdleTime, cfg.HealthCheckPeriod = 15*time.Second, 15*time.Second
 	if passwordFile != "" {
@@ -98,11 +104,9 @@ func Open(ctx context.Context, address string) (*DB, error) {
 	if err != nil {
 		return nil, err
 	}
-	version, err := schemaVersion(ctx, db.pool)
-	if err == nil && version == 0 {
+	found, err := readSchema(ctx, db.pool)
+	if err == nil && found.migrations == 0 {
 		err = errors.New("no machine has synced to it; run `hmeter sync` first")
-	} else if err == nil && version < len(migrations) {
-		err = errors.New("its tables are of an older hmeter; run `hmeter sync --setup` as their owner")
 	}
 	if err != nil {
 		db.Close()
@@ -128,11 +132,18 @@ func (f *failure) Error() string { return f.text }
 
 // explain names the cause of an error and the next step, in one line.
 func (db *DB) explain(err error) error {
-	if err == nil || errors.Is(err, context.Canceled) || errors.Is(err, query.ErrNeedsCalls) {
+	if err == nil || errors.Is(err, context.Canceled) || errors.Is(err, query.ErrNeedsCalls) || errors.Is(err, sink.ErrSalvaging) {
 		return err
 	}
 	why := strings.Join(strings.Fields(err.Error()), " ")
 	refusal, refused := errors.AsType[*pgconn.PgError](err)
+	if refused && refusal.Code == "08P01" { // PgBouncer gives every error this code
+		if strings.Contains(refusal.Message, "authentication failed") {
+			refusal.Code = "28P01"
+		} else if strings.HasPrefix(refusal.Message, "no such database") {
+			refusal.Code = "3D000"
+		}
+	}
 	switch {
 	case refused && refusal.Code == "28P01":
 		why = "the password or the user is wrong; check them"

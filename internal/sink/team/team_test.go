@@ -119,6 +119,8 @@ func TestTeam(t *testing.T) {
 		"TwentyMachinesAndACrash": twentyMachinesAndACrash, "LaterChanges": laterChanges, "Identities": identities,
 		"RestoredBackup": restoredBackup, "OddRecords": oddRecords, "Withholding": withholding,
 		"OneRepositoryIsOneProject": oneRepositoryIsOneProject, "DocumentedRoles": documentedRoles, "Errors": namedErrors,
+		"OlderCopies": olderCopies, "ClonesOfOneName": clonesOfOneName, "ClonesAtOnce": clonesAtOnce, "ThroughPgBouncer": throughPgBouncer,
+		"Gaps": gapsAreSynced, "OffTime": offTimeIsSynced, "Upgrade": upgrade,
 	} {
 		address := server.NewDatabase()
 		t.Run(name, func(t *testing.T) { test(t, server, address) })

@@ -47,13 +47,10 @@ func Start(t testing.TB, durable bool) *Server {
 		s.must(os.Chown(s.dir, nobody, nobody))
 	}
 	s.must(os.WriteFile(filepath.Join(s.dir, "password"), []byte(Password), 0o644))
-	if out, err := s.command("initdb", "-D", "data", "-U", "admin", "--pwfile=password", "-A", "scram-sha-256", "-E", "UTF8", "--no-locale", "-N").CombinedOutput(); err != nil {
+	if out, err := s.command(filepath.Join(s.bin, "initdb"), "-D", "data", "-U", "admin", "--pwfile=password", "-A", "scram-sha-256", "-E", "UTF8", "--no-locale", "-N").CombinedOutput(); err != nil {
 		t.Fatalf("initdb: %v\n%s", err, out)
 	}
-	l, err := net.Listen("tcp", "127.0.0.1:0")
-	s.must(err)
-	s.port = l.Addr().(*net.TCPAddr).Port
-	s.must(l.Close())
+	s.port = s.freePort()
 	settings := fmt.Sprintf("listen_addresses = '127.0.0.1'\nport = %d\nunix_socket_directories = ''\nfsync = %t\n"+
 		"dynamic_shared_memory_type = mmap\ndeadlock_timeout = 200ms\n", s.port, durable)
 	s.must(os.WriteFile(filepath.Join(s.dir, "data", "postgresql.auto.conf"), []byte(settings), 0o600))
@@ -62,6 +59,13 @@ func Start(t testing.TB, durable bool) *Server {
 }
 
 const nobody = 65534
+
+func (s *Server) freePort() int {
+	l, err := net.Listen("tcp", "127.0.0.1:0")
+	s.must(err)
+	s.must(l.Close())
+	return l.Addr().(*net.TCPAddr).Port
+}
 
 func binaries(t testing.TB) string {
 	found, _ := filepath.Glob("/usr/lib/postgresql/*/bin/initdb") // the pattern is well-formed
@@ -81,8 +85,8 @@ func (s *Server) must(err error) {
 	}
 }
 
-func (s *Server) command(name string, args ...string) *exec.Cmd {
-	cmd := exec.Command(filepath.Join(s.bin, name), args...)
+func (s *Server) command(program string, args ...string) *exec.Cmd {
+	cmd := exec.Command(program, args...)
 	cmd.Dir, cmd.Env, cmd.SysProcAttr = s.dir, []string{"LC_ALL=C"}, attributes()
 	if os.Geteuid() == 0 { // PostgreSQL refuses to run as root
 		cmd.SysProcAttr.Credential = &syscall.Credential{Uid: nobody, Gid: nobody}
@@ -105,7 +109,7 @@ func (s *Server) Restart() {
 	log, err := os.Create(filepath.Join(s.dir, "log"))
 	s.must(err)
 	defer log.Close()
-	cmd := s.command("postgres", "-D", "data")
+	cmd := s.command(filepath.Join(s.bin, "postgres"), "-D", "data")
 	cmd.Stderr = log
 	s.must(cmd.Start())
 	s.cmd = cmd

@@ -120,7 +120,7 @@ export function noCalls(v) {
  * One line on what the figures leave out, which opens to the reasons and fixes.
  * @param {Caveats & {total: Figures}} v
  */
-export function caveats({ warnings, total, gap_connections: gaps, capture_off_seconds: off }) {
+export function caveats({ warnings, total, gap_connections: gaps, capture_off_seconds: off, machines }) {
   if (warnings.length === 0) return '';
   const unknowns = total.unpriced_requests + total.missing_requests;
   const briefs = [
@@ -129,6 +129,7 @@ export function caveats({ warnings, total, gap_connections: gaps, capture_off_se
     total.partial_requests && `${format.number(total.partial_requests)} cut short`,
     gaps && `${format.count(gaps, 'connection')} not metered`,
     off && `capture off for ${format.duration(1000 * off)}`,
+    machines && gaps === null && 'gaps unknown on some machines',
   ].filter(Boolean);
   return html`
     <details class="notice" ?open=${briefs.length === 0}>
@@ -136,7 +137,7 @@ export function caveats({ warnings, total, gap_connections: gaps, capture_off_se
       <ul>${warnings.map((warning) => html`<li>${prose(warning)}</li>`)}</ul>
       <p class="links">
         ${unknowns ? html`<a href=${to('/calls', { only: 'unknown' })}>Calls of unknown cost</a>` : ''}
-        ${gaps ? html`<a href=${to('/gaps')}>Gaps</a>` : ''}
+        ${gaps && !machines ? html`<a href=${to('/gaps')}>Gaps</a>` : ''}
       </p>
     </details>`;
 }

@@ -17,7 +17,7 @@
 /** @typedef {{now: string, team: string, version: string, capturing: boolean, in_flight: number}} State */
 /** @typedef {{name: string, total: Figures}} Group */
 /** @typedef {{by: string, rows: Group[], others: number, rest: Figures | null, total: Figures}} Listing */
-/** @typedef {{warnings: string[], advice: string, gap_connections: number | null, capture_off_seconds: number | null}} Caveats */
+/** @typedef {{warnings: string[], advice: string, gap_connections: number | null, capture_off_seconds: number | null, machines?: object[]}} Caveats */
 /** @typedef {{name: string | null, values: (number | null)[]}} Series */
 
 /**

@@ -1,0 +1,34 @@
+//go:build linux
+
+package e2e
+
+import (
+	"fmt"
+	"net/http"
+	"net/http/httptest"
+	"strings"
+	"testing"
+
+	"github.com/hmeter/hmeter/internal/lab/labtest"
+	"github.com/hmeter/hmeter/internal/sink/team/teamtest"
+)
+
+func TestSinksSayWhatIsMissing(t *testing.T) {
+	onMachine(t, func(t *testing.T, m *machine) {
+		server := teamtest.Start(t, false)
+		url := server.Pooled(server.NewDatabase())
+		collector := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) { w.WriteHeader(http.StatusBadRequest) }))
+		defer collector.Close()
+		m.configure(fmt.Sprintf("[share]\nmachine = 'ana'\n[sync]\nto = %q\n[otlp]\nendpoint = %q\n", url, collector.URL))
+		m.up()
+		m.dev.curl(messagesURL)
+		labtest.Eventually(t, "the dropped span in the status", func() bool {
+			return strings.Contains(m.dev.must("hmeter", "status"), "otlp: 1 record dropped")
+		})
+		// A client with roots of its own is passed untouched, and then rejects the stand-in.
+		m.dev.run("curl", "-s", "--cacert", "/dev/null", messagesURL)
+		labtest.Eventually(t, "the gap in the team's report", func() bool {
+			return strings.Contains(m.other.run("hmeter", "report", "--from", url).stdout, "not metered, on ana")
+		})
+	})
+}
