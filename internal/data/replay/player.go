@@ -49,13 +49,13 @@ func NewPlayer(ctx context.Context, p paths.Paths, c *config.Record, ids []strin
 		}
 		req, body := &call.Request, call.Request.Body
 		if r.WebSocket {
-			player.sockets[keyOf(req.Method, req.URL, "", nil)] = true
+			player.sockets[player.maskedKey(req.Method, req.URL, req.Header, nil)] = true
 			// The client's last message is the one that started the turn.
 			if sent := req.Events(); len(sent) > 0 {
 				body = sent[len(sent)-1].Data
 			}
 		}
-		k := keyOf(req.Method, req.URL, req.Header.Get("content-type"), body)
+		k := player.maskedKey(req.Method, req.URL, req.Header, body)
 		player.calls[k] = append(player.calls[k], r)
 	}
 	if len(player.calls) == 0 {
@@ -89,7 +89,6 @@ func (p *Player) take(r *http.Request, body []byte) (*store.Record, *recording.C
 	return found[0], call
 }
 
-// keyOf masks a request as the recorder did.
 func (p *Player) keyOf(r *http.Request, body []byte) key {
 	var header wire.Header
 	for name, values := range r.Header {
@@ -97,10 +96,16 @@ func (p *Player) keyOf(r *http.Request, body []byte) key {
 			header = append(header, wire.Field{Name: strings.ToLower(name), Value: value})
 		}
 	}
-	masker, contentType := mask.NewCall(p.config.Mask, r.RequestURI, header), r.Header.Get("Content-Type")
+	return p.maskedKey(r.Method, "https://"+r.Host+r.RequestURI, header, body)
+}
+
+// maskedKey masks a request as the recorder does. A recorded one goes through it too, since an
+// older version may have masked less.
+func (p *Player) maskedKey(method, url string, header wire.Header, body []byte) key {
+	masker, contentType := mask.NewCall(p.config.Mask, url, header), header.Get("content-type")
 	body = slices.Clone(body)
 	masker.Request(contentType, body)
-	return keyOf(r.Method, masker.URL("https://"+r.Host+r.RequestURI), contentType, body)
+	return keyOf(method, masker.URL(url), contentType, body)
 }
 
 // Answer answers a request from its recording, and returns the record of that.

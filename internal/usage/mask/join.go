@@ -8,11 +8,19 @@ import (
 // maxNesting is how many levels of JSON inside strings are unescaped.
 const maxNesting = 3
 
+// A joiner that holds this many pieces or texts masks them and starts again, to bound its memory.
+// A model's longest answer has fewer.
+const (
+	maxPieces = 1 << 18
+	maxTexts  = 1 << 14
+)
+
 // streamJoiner gathers the strings that a stream spreads over its events. Those with the
 // same path, in events with the same indexes, are pieces of one text.
 type streamJoiner struct {
 	texts  [][][]byte
 	byName map[string]int
+	count  int // of the pieces in texts
 	// The name and text of the last piece, which the next nearly always shares.
 	lastName []byte
 	last     int
@@ -38,8 +46,9 @@ func isLabel(key []byte) bool {
 	return endsWith(key, "_id") || endsWith(key, "Id")
 }
 
-func (j *streamJoiner) add(path [][]byte, text []byte) {
-	for _, key := range path {
+func (j *streamJoiner) add(path []level, text []byte) {
+	for i := range path {
+		key := path[i].key
 		// Long keys are cut, since every piece repeats its path.
 		j.paths = append(append(j.paths, key[:min(len(key), 24)]...), '.')
 	}
@@ -87,22 +96,30 @@ func (j *streamJoiner) endEvent() {
 		}
 		j.texts[j.last] = append(j.texts[j.last], p.text)
 	}
+	j.count += len(j.pieces)
 	j.pieces, j.paths, j.indexes = j.pieces[:0], j.paths[:0], j.indexes[:0]
 }
+
+func (j *streamJoiner) full() bool { return j.count >= maxPieces || len(j.texts) >= maxTexts }
 
 func (j *streamJoiner) mask(c *Call, nesting int) {
 	j.endEvent()
 	for _, pieces := range j.texts {
 		c.maskJoined(pieces, nesting)
 	}
+	j.texts, j.count = j.texts[:0], 0
+	clear(j.byName)
 }
 
-// maskJoined unescapes and joins pieces of JSON strings, masks the result, and blanks the
-// source bytes of each character that changed.
+// maskJoined masks the text that pieces of JSON strings spell.
 func (c *Call) maskJoined(pieces [][]byte, nesting int) {
-	if nesting == maxNesting {
-		return
+	if nesting < maxNesting {
+		unescaped(pieces, func(text []byte) { c.documents([][]byte{text}, false, nesting+1) })
 	}
+}
+
+// unescape joins pieces of JSON strings, with a byte for each escape.
+func unescape(pieces ...[]byte) []byte {
 	size := 0
 	for _, p := range pieces {
 		size += len(p)
@@ -119,7 +136,14 @@ func (c *Call) maskJoined(pieces [][]byte, nesting int) {
 			text, p = append(append(text, p[:i]...), char), p[i+n:]
 		}
 	}
-	c.documents([][]byte{text}, false, nesting+1)
+	return text
+}
+
+// unescaped calls mask with the text of pieces, and blanks the source bytes of each character
+// that it changed.
+func unescaped(pieces [][]byte, mask func(text []byte)) {
+	text := unescape(pieces...)
+	mask(text)
 	if bytes.IndexByte(text, '*') < 0 {
 		return
 	}

@@ -6,7 +6,7 @@ package mask
 
 import (
 	"bytes"
-	"net/url"
+	"regexp"
 	"slices"
 	"strings"
 
@@ -19,17 +19,12 @@ const Blank = "********"
 // maxSecrets bounds the credentials that one call's bodies are searched for.
 const maxSecrets = 32
 
-// Text returns s with its key-shaped strings blanked.
+// Text returns s with the credentials that it shows by itself blanked.
 func Text(s string) string {
 	if len(s) < minRun {
 		return s
 	}
-	b := []byte(s)
-	blankPatterns(b)
-	if string(b) == s {
-		return s
-	}
-	return string(b)
+	return new(Call).text(s)
 }
 
 // A Call masks the parts of one exchange. A credential that it meets in one part
@@ -59,7 +54,7 @@ func NewCall(fields []string, target string, header wire.Header) *Call {
 func (c *Call) URL(u string) string {
 	if i := strings.IndexAny(u, "?#"); i >= 0 {
 		var out []byte
-		for _, p := range params([]byte(u[i+1:])) {
+		for p := range params([]byte(u[i+1:])) {
 			if c.secretParam(p) {
 				p.value = []byte(Blank)
 			}
@@ -106,6 +101,9 @@ func (c *Call) body(contentType string, body []byte, stream bool) {
 	case strings.Contains(contentType, "amazon.eventstream") && first[0] == 0:
 		c.eventStream(body)
 		return
+	case strings.HasPrefix(contentType, "application/grpc"): // its fields have no names to go by
+		copy(body, bytes.Repeat([]byte("*"), len(body)))
+		return
 	case first[0] == '{' || first[0] == '[': // whatever its type says: curl -d calls JSON a form
 	case strings.HasPrefix(contentType, "multipart/"):
 		c.multipart(body)
@@ -120,7 +118,11 @@ func (c *Call) text(s string) string {
 		return s
 	}
 	b := []byte(s)
-	c.blankText(b)
+	if strings.Contains(s, `{`) {
+		c.documents([][]byte{b}, false, 0)
+	} else {
+		c.blankText(b)
+	}
 	if string(b) == s {
 		return s
 	}
@@ -161,6 +163,14 @@ func (c *Call) learnHeader(h wire.Header) {
 					break // attributes follow
 				}
 			}
+		case "sec-websocket-protocol":
+			for protocol := range strings.SplitSeq(f.Value, ",") {
+				// A key follows the name of its kind and a dot.
+				key := []byte(strings.TrimSpace(protocol[strings.IndexByte(protocol, '.')+1:]))
+				if looksRandom(key) {
+					c.learn(key)
+				}
+			}
 		default:
 			c.learn([]byte(f.Value[strings.LastIndexByte(f.Value, ' ')+1:]))
 		}
@@ -180,63 +190,62 @@ func (c *Call) learn(secret []byte) {
 	}
 }
 
-// A param is one pair of a query or form. Its parts lie end to end: name includes
-// the equals sign, and end is the separator, if any.
-type param struct{ name, value, end []byte }
-
-func params(b []byte) (out []param) {
-	for len(b) > 0 {
-		n := bytes.IndexAny(b, "&#")
-		if n < 0 {
-			n = len(b)
-		}
-		eq, next := bytes.IndexByte(b[:n], '=')+1, min(n+1, len(b))
-		out, b = append(out, param{b[:eq], b[eq:n], b[n:next]}), b[next:]
+// hide blanks a value that its place gives away. Many such values are ordinary words, so only
+// a random one is searched for elsewhere.
+func (c *Call) hide(value []byte) {
+	last := value[bytes.LastIndexByte(value, ' ')+1:]
+	if len(last) <= blobRun && looksRandom(last) {
+		c.learn(unescape(last))
 	}
-	return out
+	fill(value)
 }
 
 // secretParam also learns the value of a parameter that is a credential.
 func (c *Call) secretParam(p param) bool {
-	name, value := unescape(bytes.TrimSuffix(p.name, []byte("="))), unescape(p.value)
+	name, value := p.decode()
 	switch {
 	case value == "":
 		return false
-	case secretName([]byte(name)) || secretInQuery(name):
+	case secretInQuery(name):
 		c.learn([]byte(value))
 		return true
 	}
-	return c.oauth && !harmlessInOAuth([]byte(name)) || c.named(name) || value != string(p.value) && c.text(value) != value
+	return c.secretInForm([]byte(name), []byte(value)) || value != string(p.value) && c.text(value) != value
 }
 
-func unescape(b []byte) string {
-	if s, err := url.QueryUnescape(string(b)); err == nil {
-		return s
-	}
-	return string(b)
+func (c *Call) secretInForm(name, value []byte) bool {
+	return c.oauth && !harmlessInOAuth(name) || c.named(string(name)) || secretField(name, value)
 }
 
 func (c *Call) form(body []byte) {
 	c.oauth = c.oauth || bytes.Contains(body, []byte("grant_type="))
-	for _, p := range params(body) {
+	for p := range params(body) {
 		if c.secretParam(p) {
 			fill(p.value)
 		}
 	}
 }
 
+// partName finds the name of a part of a multipart body, quoted or not.
+var partName = regexp.MustCompile(`(?i);\s*name="?([^";\r\n]*)`)
+
 func (c *Call) multipart(body []byte) {
-	for {
-		var found bool
-		_, body, found = bytes.Cut(body, []byte(`; name="`))
+	// The first delimiter is the first line that starts with dashes.
+	_, rest, _ := bytes.Cut(body, []byte("--"))
+	boundary, _, _ := bytes.Cut(rest, []byte("\n"))
+	for part := range bytes.SplitSeq(body, append([]byte("--"), bytes.TrimSpace(boundary)...)) {
+		head, value, found := bytes.Cut(part, []byte("\r\n\r\n"))
 		if !found {
-			return
+			head, value, _ = bytes.Cut(part, []byte("\n\n"))
 		}
-		name, rest, _ := bytes.Cut(body, []byte(`"`))
-		_, body, _ = bytes.Cut(rest, []byte("\r\n\r\n"))
-		if secretName(name) || c.named(string(name)) || c.oauth && !harmlessInOAuth(name) {
-			value, _, _ := bytes.Cut(body, []byte("\r\n--"))
-			fill(value)
+		name := partName.FindSubmatch(head)
+		value = bytes.TrimRight(value, "\r\n")
+		switch {
+		case name == nil || len(value) == 0:
+		case c.secretInForm(name[1], value):
+			c.hide(value)
+		case isURL(value):
+			c.urlField(value, isEndpoint([]level{{key: name[1]}}))
 		}
 	}
 }

@@ -1,6 +1,8 @@
 package mask
 
 import (
+	"bytes"
+	"slices"
 	"strings"
 
 	"github.com/hmeter/hmeter/internal/wire"
@@ -12,6 +14,8 @@ var secretEndings = [...]string{
 	"accesstoken", "refreshtoken", "idtoken", "authtoken", "apitoken", "sessiontoken", "securitytoken",
 	"bearertoken", "subjecttoken", "authorizationtoken", "authorization",
 	"secret", "password", "passwd", "passphrase", "cookie", "codeverifier", "clientassertion",
+	"secretvalue", "apikeystring", "connectionstring", "accountkey", "signingkey", "encryptionkey", "webhookkey", "embeddingkey",
+	"sastoken", "sessionstoken", "tunneltoken", "huggingfacetoken", "credential", "newhandle", "icepwd", "clientsdp", "serversdp",
 }
 
 // fold puts the end of name into buf, in lower case and without separators.
@@ -28,35 +32,90 @@ func fold(buf *[24]byte, name []byte) []byte {
 
 func endsWith(b []byte, s string) bool { return len(b) >= len(s) && string(b[len(b)-len(s):]) == s }
 
-// secretName reports whether a name stands for a credential wherever it is found.
-func secretName(name []byte) bool {
-	if len(name) < len("secret") {
-		return false
-	}
-	var buf [24]byte
-	folded := fold(&buf, name)
-	for _, ending := range secretEndings {
-		if endsWith(folded, ending) {
+func endsWithAny(b []byte, endings ...string) bool {
+	for _, s := range endings {
+		if endsWith(b, s) {
 			return true
 		}
 	}
 	return false
 }
 
-// suspectName reports whether a name stands for a credential if its value looks random.
-func suspectName(name []byte) bool {
+func oneOf(b []byte, names ...string) bool {
+	for _, s := range names {
+		if string(b) == s {
+			return true
+		}
+	}
+	return false
+}
+
+// secretName reports whether a name stands for a credential wherever it is found.
+func secretName(name []byte) bool {
+	if len(name) < len("secret") {
+		return false
+	}
+	var buf [24]byte
+	return endsWithAny(fold(&buf, name), secretEndings[:]...)
+}
+
+// holdsSecrets reports whether a folded name stands for credentials, or an object around one.
+func holdsSecrets(name []byte) bool {
+	return endsWithAny(bytes.TrimSuffix(name, []byte("s")), secretEndings[:]...) ||
+		endsWithAny(name, "auth", "authentication", "authconfig", "authconfigs", "apikeyconfig", "sessionresumption")
+}
+
+// describesSecret reports whether a member of such an object only says what the credential is for.
+func describesSecret(key []byte) bool {
+	var buf [24]byte
+	return oneOf(fold(&buf, key), "type", "object", "id", "name", "description", "domain", "allowedhosts", "scope", "scopes",
+		"authtype", "tokentype", "secretname", "headername", "username", "clientid", "createdat", "expiresat",
+		"httpelementlocation", "url", "mcpserverurl", "tokenendpoint", "tokenurl")
+}
+
+// isPayload reports whether a key is too plain to tell what it holds.
+func isPayload(key []byte) bool { return oneOf(key, "value", "key", "token") }
+
+// namesSecret reports whether the name or type of an object says that it is a credential.
+func namesSecret(text []byte) bool {
+	return len(text) <= 64 && span(text, keyChar) == len(text) && (suspectName(text) || string(text) == "environment_variable") &&
+		!oneOf(text, "token", "basic")
+}
+
+// tokenName reports whether a name ends in "token", and is not that of a cursor.
+func tokenName(name []byte) bool {
+	if len(name) == 0 || name[len(name)-1]|0x20 != 'n' {
+		return false
+	}
 	var buf [24]byte
 	folded := fold(&buf, name)
-	return secretName(name) || endsWith(folded, "token") && !endsWith(folded, "pagetoken") || endsWith(name, "_KEY") || isScheme(string(name))
+	return endsWith(folded, "token") && !endsWithAny(folded, "pagetoken", "paginationtoken", "continuationtoken", "nexttoken")
+}
+
+// isToken reports whether a field is a token that grants access, and not one of a model's.
+func isToken(name, text []byte) bool {
+	return len(text) >= minSecret && tokenName(name) && class[text[0]] != 0 && (len(text) >= minRun || hasDigit(text))
+}
+
+// suspectName reports whether a name stands for a credential if its value looks random.
+func suspectName(name []byte) bool {
+	header := len(name) > len("x-key") && bytes.EqualFold(name[:2], []byte("x-")) && bytes.EqualFold(name[len(name)-4:], []byte("-key"))
+	return header || secretName(name) || tokenName(name) || endsWith(name, "_KEY") || isScheme(string(name))
 }
 
 func secretInQuery(name string) bool {
 	name = strings.ToLower(name)
-	switch name[strings.LastIndexAny(name, "-_")+1:] {
-	case "key", "token", "code", "sig", "signature", "credential", "auth", "jwt", "assertion":
+	switch name[strings.LastIndexAny(name, "-_;")+1:] {
+	case "key", "token", "code", "sig", "signature", "auth", "jwt", "assertion":
 		return true
 	}
-	return false
+	return secretName([]byte(name))
+}
+
+// harmlessHeader reports whether a header is one that HTTP defines, and that holds no credential.
+func harmlessHeader(name []byte) bool {
+	var buf [24]byte
+	return oneOf(fold(&buf, name), "accept", "acceptencoding", "acceptlanguage", "cachecontrol", "contentlength", "contenttype", "useragent")
 }
 
 func harmlessInOAuth(name []byte) bool {
@@ -69,10 +128,22 @@ func harmlessInOAuth(name []byte) bool {
 
 func isScheme(s string) bool { return strings.EqualFold(s, "bearer") || strings.EqualFold(s, "basic") }
 
+// secretProtocols reports whether a list of subprotocols holds more than names of protocols.
+func secretProtocols(list string) bool {
+	const longestName = 40
+	for p := range strings.SplitSeq(list, ",") {
+		if len(p) > longestName || looksRandom([]byte(p)) {
+			return true
+		}
+	}
+	list = strings.ToLower(list)
+	return slices.ContainsFunc([]string{"key", "token", "secret", "auth", "bearer"}, func(s string) bool { return strings.Contains(list, s) })
+}
+
 func secretHeader(f wire.Field) bool {
 	switch f.Name {
 	case "sec-websocket-protocol": // where a browser has to put its key
-		return strings.Contains(f.Value, "key") || strings.Contains(f.Value, "token")
+		return secretProtocols(f.Value)
 	case "idempotency-key", "sec-websocket-key", "access-control-allow-credentials":
 		return false
 	}

@@ -50,7 +50,9 @@ var keyPatterns = [...]keyPattern{
 	{"sk-", 16, word}, {"sess-", 32, alnum}, {"ek_", 24, alnum}, {"rt_", 40, keyChar},
 	{"gsk_", 20, alnum}, {"xai-", 32, alnum}, {"pplx-", 32, alnum}, {"csk-", 32, alnum}, {"hf_", 30, alnum},
 	{"fw_", 20, alnum}, {"tgp_v1_", 20, word}, {"pa-", 43, word}, {"nvapi-", 32, word}, {"r8_", 32, alnum},
+	{"xai-realtime-client-secret-", 8, word}, {"xai-client-secret.", 8, keyChar}, {"xai-token-", 16, word},
 	// Google and AWS.
+	{"auth_tokens/", 12, word}, {"voicekey_", 16, word},
 	{"AIza", 30, word}, {"ya29.", 20, keyChar}, {"1//0", 30, word}, {"GOCSPX-", 20, word},
 	{"AKIA", 16, digit | upper}, {"ASIA", 16, digit | upper}, {"ABSK", 60, keyChar}, {"bedrock-api-key-", 30, keyChar},
 	// What else is found in a repository's files.
@@ -75,7 +77,7 @@ var prefixBitmap = sync.OnceValue(func() *[256][2]uint64 {
 // blankPatterns blanks whatever looks like a credential in text, which may be JSON.
 func blankPatterns(b []byte) {
 	blankPrivateKeys(b)
-	blankURLPasswords(b)
+	blankURLs(b)
 	for start := 0; start+minRun <= len(b); {
 		i := start + minRun - 1
 		for i >= start && class[b[i]] != 0 {
@@ -113,6 +115,26 @@ func hasDigit(b []byte) bool {
 		if class[c] == digit {
 			return true
 		}
+	}
+	return false
+}
+
+// looksRandom reports whether b has a long run of letters and digits that is no word, name or number.
+func looksRandom(b []byte) bool {
+	for len(b) >= minRun {
+		run := b[:span(b, word)]
+		// Words are joined, and change between letters and digits, or from lower to upper case, only now and then.
+		changes := 0
+		for i := 1; i < len(run); i++ {
+			before, now := class[run[i-1]], class[run[i]]
+			if before != now && (before|now)&joiner == 0 && (before != upper || now != lower) {
+				changes++
+			}
+		}
+		if len(run) >= minRun && changes >= min(len(run)/5+1, 8) {
+			return true
+		}
+		b = b[min(len(run)+1, len(b)):]
 	}
 	return false
 }
@@ -209,25 +231,6 @@ func holdsRun(b []byte) bool {
 		}
 	}
 	return false
-}
-
-// blankURLPasswords blanks the password of scheme://user:password@host.
-func blankURLPasswords(b []byte) {
-	for {
-		var found bool
-		_, b, found = bytes.Cut(b, []byte("://"))
-		if !found {
-			return
-		}
-		authority := b[:min(len(b), blobRun)]
-		if n := bytes.IndexAny(authority, "/?# \t\r\n\"'\\"); n >= 0 {
-			authority = authority[:n]
-		}
-		if at := bytes.LastIndexByte(authority, '@'); at > 0 {
-			_, password, _ := bytes.Cut(authority[:at], []byte(":"))
-			fill(password)
-		}
-	}
 }
 
 // pastEscape moves an offset out of the JSON escape that it may be inside.
