@@ -40,6 +40,7 @@ rest is kept, and the exit code is 1.`,
 			if o.Prices, err = price.Load(*p, o.Config.Prices); err != nil {
 				fmt.Fprintln(cmd.ErrOrStderr(), "hmeter:", err)
 			}
+			defer collectOften()()
 			return importFile(cmd.Context(), args[0], o, cmd.OutOrStdout(), cmd.ErrOrStderr())
 		},
 	}

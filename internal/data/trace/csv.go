@@ -96,8 +96,10 @@ func csvLayout(start []byte) (linesBefore int, separator rune, ok bool) {
 	return 0, 0, false
 }
 
+var underscores = strings.NewReplacer(" ", "_", "-", "_")
+
 func columnName(s string) string {
-	return strings.NewReplacer(" ", "_", "-", "_").Replace(strings.ToLower(strings.Trim(s, "\" \t\r\n\u00a0")))
+	return underscores.Replace(strings.ToLower(strings.Trim(s, "\" \t\r\n\u00a0")))
 }
 
 func (im *importer) readCSV(in *bufio.Reader, skip int, separator rune) error {
@@ -106,22 +108,26 @@ func (im *importer) readCSV(in *bufio.Reader, skip int, separator rune) error {
 			return err
 		}
 	}
-	limit := &limiter{r: in}
-	r := csv.NewReader(limit)
+	feed := &rowFeed{in: in, separator: separator}
+	r := csv.NewReader(feed)
 	r.Comma, r.FieldsPerRecord, r.TrimLeadingSpace = separator, -1, separator != '\t'
 	header, err := r.Read()
 	if err != nil {
-		return err
+		return fmt.Errorf("line %d: %w", skip+1, err)
 	}
 	layout, err := matchColumns(header)
 	for err == nil {
-		limit.used = 0
+		feed.size, feed.separators = 0, 0
+		start := skip + feed.lines + 1
 		var row []string
 		row, err = r.Read()
 		if bad, ok := errors.AsType[*csv.ParseError](err); ok {
 			im.reject(position{"line", skip + bad.StartLine}, bad.Err)
 			err = nil
-		} else if err == nil && strings.TrimSpace(strings.Join(row, "")) != "" && !slices.Equal(row, header) {
+		} else if errors.Is(err, errTooLong) || errors.Is(err, errTooWide) {
+			im.at = position{"line", start}
+			err = im.done(err)
+		} else if err == nil && slices.ContainsFunc(row, filled) && !slices.Equal(row, header) {
 			line, _ := r.FieldPos(0)
 			im.at = position{"line", skip + line}
 			err = im.done(im.readRow(layout, row))
@@ -133,14 +139,19 @@ func (im *importer) readCSV(in *bufio.Reader, skip int, separator rune) error {
 	return err
 }
 
+func filled(cell string) bool { return strings.TrimSpace(cell) != "" }
+
 // matchColumns gives a column for each name. One that is not known has no index.
 func matchColumns(header []string) ([]column, error) {
 	layout := make([]column, len(header))
+	names := make([]string, len(header))
+	for i, s := range header {
+		names[i] = columnName(s)
+	}
 	for _, c := range columns() {
-		named := func(s string) bool { return columnName(s) == c.name }
-		i := slices.IndexFunc(header, named)
+		i := slices.Index(names, c.name)
 		switch {
-		case i >= 0 && slices.ContainsFunc(header[i+1:], named):
+		case i >= 0 && slices.Contains(names[i+1:], c.name):
 			return nil, fmt.Errorf("there are two columns %s; remove one", c.name)
 		case i >= 0:
 			layout[i] = c
@@ -152,7 +163,7 @@ func matchColumns(header []string) ([]column, error) {
 }
 
 func (im *importer) readRow(layout []column, row []string) error {
-	if !utf8.ValidString(strings.Join(row, "")) {
+	if slices.ContainsFunc(row, func(cell string) bool { return !utf8.ValidString(cell) }) {
 		return errNotUTF8
 	}
 	var rec store.Record
@@ -167,6 +178,9 @@ func (im *importer) readRow(layout []column, row []string) error {
 		var text string
 		if i < len(row) {
 			text = row[i]
+		}
+		if len(text) > maxRecordText {
+			return errLargeRecord
 		}
 		if kind := c.of(&rec).Kind(); kind == reflect.String || kind == reflect.Slice {
 			text = unescapeCell(text)

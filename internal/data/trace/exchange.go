@@ -1,6 +1,7 @@
 package trace
 
 import (
+	"bytes"
 	"cmp"
 	"crypto/sha256"
 	"encoding/base32"
@@ -8,11 +9,12 @@ import (
 	"encoding/binary"
 	"errors"
 	"fmt"
-	"io"
 	"net/url"
+	"slices"
 	"strconv"
 	"strings"
 	"time"
+	"unicode/utf8"
 
 	"github.com/tidwall/gjson"
 
@@ -34,6 +36,12 @@ type requestHead struct {
 
 // begin starts a call. It returns nil if the rest of the call is to be skipped.
 func (im *importer) begin(h *requestHead) (wire.Exchange, error) {
+	if scheme, _, _ := strings.Cut(h.Target, ":"); scheme == "data" { // a browser's, and of any size
+		h.Target = "data:,"
+	}
+	if err := checkHead(h.Header, h.Method, h.Target); err != nil {
+		return nil, err
+	}
 	h.Method, h.Target = strings.ToUpper(strings.TrimSpace(h.Method)), strings.TrimSpace(h.Target)
 	h.WebSocket = strings.HasPrefix(h.Target, "ws") || strings.EqualFold(h.Header.Get("upgrade"), "websocket") ||
 		h.Method == "CONNECT" && h.Header.Get("sec-websocket-version") != ""
@@ -111,10 +119,16 @@ func (im *importer) beginExported(h *requestHead) (wire.Exchange, error) {
 	return nil, nil
 }
 
+// maxMaskedKeys is far more than the calls that are open at once use.
+const maxMaskedKeys = 1 << 16
+
 // tee is called by the meter.
 func (im *importer) tee(rec store.Record, req *wire.Request) wire.Exchange {
 	if _, query, _ := strings.Cut(req.Target, "?"); strings.Contains(provider.Credential(req.Header, query), "***") {
 		im.mu.Lock()
+		if len(im.maskedKeys) == maxMaskedKeys {
+			clear(im.maskedKeys)
+		}
 		im.maskedKeys[rec.Key] = true
 		im.mu.Unlock()
 	}
@@ -129,7 +143,12 @@ func (im *importer) newRecording(rec *store.Record, req *wire.Request) wire.Exch
 	x := recording.New(&im.Config.Record, rec, "", req, func(p recording.Piece) {
 		im.mu.Lock()
 		defer im.mu.Unlock()
-		im.pieces[p.ID] = append(im.pieces[p.ID], p)
+		p.Head, p.Body = bytes.Clone(p.Head), bytes.Clone(p.Body) // without the room that compressing took
+		if im.result.Format == HAR {
+			im.pieces[p.ID] = append(im.pieces[p.ID], p)
+		} else {
+			im.addPiece(p)
+		}
 	})
 	if x == nil {
 		return nil
@@ -149,11 +168,11 @@ func (h *requestHead) ids() func() string {
 	}
 }
 
-func digest(parts ...string) (sum [sha256.Size]byte) {
+func digest[T string | []byte](parts ...T) (sum [sha256.Size]byte) {
 	h := sha256.New()
 	for _, s := range parts {
 		fmt.Fprintf(h, "%d:", len(s))
-		_, _ = io.WriteString(h, s) // a hash cannot fail
+		h.Write([]byte(s))
 	}
 	return [sha256.Size]byte(h.Sum(sum[:0]))
 }
@@ -168,7 +187,9 @@ func deriveID(t time.Time, sum [sha256.Size]byte) string {
 // parseTime takes a time without a zone as UTC, which is how claude-code-inspector
 // writes them, and a Z after an offset, which Python programs often add.
 func parseTime(v gjson.Result) (time.Time, error) {
-	text := strings.TrimSuffix(strings.Replace(strings.ToUpper(strings.TrimSpace(v.Str)), " ", "T", 1), "Z")
+	const longest = 64
+	text := strings.TrimSpace(v.Str)
+	text = strings.TrimSuffix(strings.Replace(strings.ToUpper(text[:min(len(text), longest)]), " ", "T", 1), "Z")
 	for _, layout := range [...]string{"2006-01-02T15:04:05", time.RFC3339, "2006-01-02T15:04:05-0700"} {
 		if t, err := time.Parse(layout, text); err == nil && plausible(t) {
 			return t, nil
@@ -203,11 +224,59 @@ func decodeText(text, encoding string) ([]byte, error) {
 	return b, nil
 }
 
-func appendField(h wire.Header, name, value string) wire.Header {
-	if name == "" || name[0] == ':' { // HTTP/2's pseudo-headers
-		return h
+// unpack undoes a body's Content-Encoding, where the file's writer has not. Left as it is, the body
+// could be neither metered nor masked.
+func unpack(h wire.Header, body []byte) ([]byte, error) {
+	encoding := h.Get("content-encoding")
+	if encoding == "" || utf8.Valid(body) {
+		return body, nil
 	}
-	return append(h, wire.Field{Name: strings.ToLower(name), Value: value})
+	plain, err := wire.Decode(encoding, body, maxUnpacked)
+	const gzipMagic, zstdMagic = "\x1f\x8b", "\x28\xb5\x2f\xfd"
+	switch {
+	case err == nil:
+		return plain, nil
+	case errors.Is(err, wire.ErrLimit):
+		return nil, errUnpacked
+	case bytes.HasPrefix(body, []byte(gzipMagic)), bytes.HasPrefix(body, []byte(zstdMagic)): // cut or damaged
+		return nil, nil
+	}
+	return body, nil
+}
+
+// fieldOverhead is what a header costs beside its text, as HTTP/2 counts it.
+const fieldOverhead = 32
+
+// A headerBuilder gathers headers, until they are too large for checkHead.
+type headerBuilder struct {
+	fields wire.Header
+	size   int
+}
+
+// add copies its arguments, so as not to keep the whole entry, and reports whether there is room for more.
+func (b *headerBuilder) add(name, value string) bool {
+	if name != "" && name[0] != ':' { // HTTP/2's pseudo-headers
+		b.fields = append(b.fields, wire.Field{Name: strings.Clone(strings.ToLower(name)), Value: strings.Clone(value)})
+		b.size += len(name) + len(value) + fieldOverhead
+	}
+	return b.size <= maxHeadSize
+}
+
+func headSize(h wire.Header, line ...string) (size int) {
+	for _, f := range h {
+		size += len(f.Name) + len(f.Value) + fieldOverhead
+	}
+	for _, s := range line {
+		size += len(s)
+	}
+	return size
+}
+
+func checkHead(h wire.Header, line ...string) error {
+	if headSize(h, line...) > maxHeadSize {
+		return errLargeHead
+	}
+	return nil
 }
 
 func sendRequest(x wire.Exchange, body []byte) {
@@ -217,11 +286,30 @@ func sendRequest(x wire.Exchange, body []byte) {
 	x.RequestEnd()
 }
 
-// sseEvent frames data, with the name that Anthropic's SDKs insist on.
-func sseEvent(data string) []byte {
-	var b []byte
-	if name := gjson.Get(data, "type").Str; name != "" && !strings.ContainsAny(name, "\r\n") {
-		b = fmt.Appendf(b, "event: %s\n", name)
+// eventName is the name that Anthropic's SDKs insist on.
+func eventName(data string) string {
+	if name := gjson.Get(data, "type").Str; !strings.ContainsAny(name, "\r\n") {
+		return name
 	}
-	return fmt.Appendf(b, "data: %s\n\n", strings.ReplaceAll(data, "\n", "\ndata: "))
+	return ""
+}
+
+func eventSize(data string) int {
+	size := len(data) + (strings.Count(data, "\n")+1)*len("data: ") + len("\n\n")
+	if name := eventName(data); name != "" {
+		size += len("event: \n") + len(name)
+	}
+	return size
+}
+
+// appendEvent frames data as a server-sent event.
+func appendEvent(b []byte, data string) []byte {
+	b = slices.Grow(b, eventSize(data))
+	if name := eventName(data); name != "" {
+		b = append(append(append(b, "event: "...), name...), '\n')
+	}
+	for line := range strings.SplitSeq(data, "\n") {
+		b = append(append(append(b, "data: "...), line...), '\n')
+	}
+	return append(b, '\n')
 }

@@ -18,6 +18,7 @@ import (
 	"github.com/hmeter/hmeter/internal/data/config"
 	"github.com/hmeter/hmeter/internal/data/edit"
 	"github.com/hmeter/hmeter/internal/data/recording"
+	"github.com/hmeter/hmeter/internal/usage/mask"
 	"github.com/hmeter/hmeter/internal/usage/meter"
 	"github.com/hmeter/hmeter/internal/usage/price"
 	"github.com/hmeter/hmeter/internal/usage/provider"
@@ -84,7 +85,7 @@ type importer struct {
 	result     Result
 	batch      batch
 	size       int
-	pieces     map[string][]recording.Piece // by record id, until the record is emitted
+	pieces     map[string][]recording.Piece // of a HAR, by record id, until the record shows that it is no other site's
 	maskedKeys map[string]bool              // fingerprints of masked credentials, which identify no key
 }
 
@@ -106,9 +107,14 @@ func (im *importer) done(problem error) error {
 	if problem != nil {
 		im.reject(im.at, problem)
 	}
-	im.meter.Wait() // so that estimates do not pile up
-	im.flush(false)
+	im.settle()
 	return cmp.Or(im.failed, im.ctx.Err())
+}
+
+// settle keeps estimates and records from piling up.
+func (im *importer) settle() {
+	im.meter.Wait()
+	im.flush(false)
 }
 
 func (im *importer) loadJSON(v gjson.Result) error {
@@ -132,6 +138,13 @@ func (im *importer) normalize(rec *store.Record) error {
 	tidy := func(s string) string { return strings.ToLower(strings.TrimSpace(s)) }
 	for _, s := range [...]*string{&rec.ID, &rec.Host, &rec.Method, &rec.Provider, &rec.Model} {
 		*s = strings.TrimSpace(*s)
+	}
+	// Another tool or an older version may have written the file.
+	for _, s := range [...]*string{&rec.Path, &rec.UserAgent, &rec.Model, &rec.Remote, &rec.Session, &rec.RequestID, &rec.ResponseID, &rec.Error} {
+		*s = mask.Text(*s)
+	}
+	if strings.Contains(rec.Path, "?") {
+		rec.Path = mask.NewCall(im.Config.Record.Mask, "", nil).URL(rec.Path)
 	}
 	rec.Time = rec.Time.UTC().Truncate(time.Microsecond)
 	rec.Usage, rec.Billing = store.Usage(tidy(string(rec.Usage))), cmp.Or(store.Billing(tidy(string(rec.Billing))), store.API)
@@ -171,9 +184,14 @@ func (im *importer) keep(rec *store.Record) {
 	im.result.add(rec)
 	im.batch.Records, im.size = append(im.batch.Records, *rec), im.size+approxSize(rec)
 	for _, p := range im.pieces[rec.ID] {
-		im.batch.Pieces, im.size = append(im.batch.Pieces, p), im.size+len(p.Head)+len(p.Body)
+		im.addPiece(p)
 	}
 	delete(im.pieces, rec.ID)
+}
+
+// addPiece is called with mu held.
+func (im *importer) addPiece(p recording.Piece) {
+	im.batch.Pieces, im.size = append(im.batch.Pieces, p), im.size+pieceSize(&p)
 }
 
 // batchSize is about how many bytes go to the daemon at once.
@@ -191,7 +209,7 @@ func (im *importer) flush(all bool) {
 		// Two large bodies together would be more than one request may carry.
 		n, size := 0, 0
 		for ; n < len(rest.Pieces) && size < batchSize; n++ {
-			size += len(rest.Pieces[n].Body)
+			size += pieceSize(&rest.Pieces[n])
 		}
 		var added int
 		// What has been read is kept, even after an interrupt.

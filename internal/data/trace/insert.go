@@ -1,7 +1,9 @@
 package trace
 
 import (
+	"bytes"
 	"context"
+	"encoding/json"
 	"errors"
 	"fmt"
 	"slices"
@@ -19,6 +21,47 @@ type batch struct {
 	Records []store.Record    `json:"records"`
 	Pieces  []recording.Piece `json:"pieces"`
 }
+
+// These bound the records or pieces of a batch, and the values in them, in the daemon, where a few bytes of
+// JSON can become hundreds.
+const (
+	maxBatchCount  = 1 << 13
+	maxBatchValues = 1 << 19
+)
+
+// UnmarshalJSON measures a batch before it decodes it.
+func (b *batch) UnmarshalJSON(text []byte) error {
+	var lists struct{ Records, Pieces boundedList }
+	if err := json.Unmarshal(text, &lists); err != nil {
+		return err
+	}
+	type plain batch
+	return json.Unmarshal(text, (*plain)(b))
+}
+
+// A boundedList keeps nothing of a JSON array, and refuses one that would take too much memory.
+type boundedList struct{}
+
+// UnmarshalJSON counts a value for each comma, since a record's quotas are a list too.
+func (boundedList) UnmarshalJSON(text []byte) error {
+	var end valueEnd
+	elements, values := 0, 0
+	for piece := range bytes.SplitAfterSeq(text, []byte(",")) {
+		end.find(piece)
+		if !end.inString {
+			values++
+			if end.depth == 1 {
+				elements++
+			}
+		}
+		if elements > maxBatchCount || values > maxBatchValues {
+			return errLargeBatch
+		}
+	}
+	return nil
+}
+
+func pieceSize(p *recording.Piece) int { return 200 + len(p.Head) + len(p.Body) }
 
 // Insert stores what is new in a batch, and returns how many records that was.
 var Insert = edit.Define("import", func(ctx context.Context, env *edit.Env, b batch) (int, error) {
@@ -46,9 +89,8 @@ var Insert = edit.Define("import", func(ctx context.Context, env *edit.Env, b ba
 
 // No real call comes near these.
 const (
-	maxCount      = 1e10
-	maxCost       = 100_000 * money.Dollar
-	maxRecordSize = 64 << 10
+	maxCount = 1e10
+	maxCost  = 100_000 * money.Dollar
 )
 
 func plausible(t time.Time) bool { return t.Year() >= 2000 && t.Year() < 2200 }
@@ -70,7 +112,7 @@ func check(r *store.Record) error {
 	case r.Cost != nil && (*r.Cost < 0 || *r.Cost > maxCost), r.CacheSaved < -maxCost || r.CacheSaved > maxCost:
 		return fmt.Errorf("its cost is not between $0 and %v", maxCost)
 	case approxSize(r) > maxRecordSize:
-		return fmt.Errorf("its record is larger than %d KB", maxRecordSize>>10)
+		return errLargeRecord
 	}
 	return nil
 }

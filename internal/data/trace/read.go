@@ -5,8 +5,9 @@ import (
 	"bytes"
 	"encoding/json"
 	"errors"
-	"fmt"
 	"io"
+	"iter"
+	"slices"
 	"unicode/utf8"
 
 	"github.com/klauspost/compress/gzip"
@@ -15,30 +16,11 @@ import (
 	"github.com/hmeter/hmeter/internal/base/files"
 )
 
-// maxEntrySize bounds a line, a row or an entry, which is all of a file that is in memory at once.
-const maxEntrySize = 64 << 20
-
 var (
-	errTooLong = fmt.Errorf("it is longer than %d MB", maxEntrySize>>20)
 	errNotJSON = errors.New("it is not JSON, or is nested more than 10000 deep")
 	errNotUTF8 = errors.New("it is not UTF-8; save the file in that encoding, or convert it with iconv")
 	errFormat  = errors.New("it is not a HAR, a claude-code-inspector trace, or JSONL or CSV from `hmeter export`")
 )
-
-// A limiter fails once more than maxUnit has been read since used was last cleared.
-type limiter struct {
-	r    io.Reader
-	used int
-}
-
-func (l *limiter) Read(p []byte) (int, error) {
-	if l.used > maxEntrySize {
-		return 0, fmt.Errorf("a row or entry is longer than %d MB", maxEntrySize>>20)
-	}
-	n, err := l.r.Read(p)
-	l.used += n
-	return n, err
-}
 
 // loneCR turns the line ends of classic Mac OS into newlines.
 type loneCR struct{ io.Reader }
@@ -64,13 +46,10 @@ func (im *importer) read(file io.Reader) error {
 		}
 		in = bufio.NewReader(z)
 	}
-	in = bufio.NewReaderSize(files.NewTextReader(in), size)
+	in = bufio.NewReaderSize(&stickyReader{r: files.NewTextReader(in)}, size)
 	start, err := in.Peek(size)
 	if err != nil && err != io.EOF && len(start) == 0 {
 		return err
-	}
-	if err != nil && err != io.EOF { // Peek reports an error only once
-		in = bufio.NewReaderSize(io.MultiReader(bytes.NewReader(start), errReader{err}), size)
 	}
 	if bytes.IndexByte(start, '\n') < 0 && bytes.IndexByte(start, '\r') >= 0 {
 		in = bufio.NewReaderSize(loneCR{in}, size)
@@ -79,8 +58,7 @@ func (im *importer) read(file io.Reader) error {
 	text := bytes.TrimSpace(start)
 	line, _, _ := bytes.Cut(text, []byte("\n"))
 	switch {
-	case len(text) == 0:
-		return nil
+	case len(text) == 0: // empty, or blank for as far as was read
 	case text[0] == '{' && gjson.GetBytes(text, "log").IsObject():
 		im.result.Format = HAR
 		return im.readHAR(in)
@@ -98,28 +76,27 @@ func (im *importer) read(file io.Reader) error {
 	return im.readLines(in)
 }
 
-type errReader struct{ err error }
+// A stickyReader repeats its first error, which a bufio.Reader reports only once.
+type stickyReader struct {
+	r   io.Reader
+	err error
+}
 
-func (f errReader) Read([]byte) (int, error) { return 0, f.err }
+func (s *stickyReader) Read(p []byte) (n int, err error) {
+	if s.err == nil {
+		n, s.err = s.r.Read(p)
+	}
+	return n, s.err
+}
 
 func (im *importer) readLines(in *bufio.Reader) error {
-	var long []byte
 	for n := 1; ; n++ {
-		line, err := in.ReadSlice('\n')
-		if errors.Is(err, bufio.ErrBufferFull) {
-			for long = append(long[:0], line...); errors.Is(err, bufio.ErrBufferFull); {
-				line, err = in.ReadSlice('\n')
-				if len(long) <= maxEntrySize {
-					long = append(long, line...)
-				}
-			}
-			line = long
-		}
+		line, tooLong, err := readLine(in)
 		im.at = position{"line", n}
 		var problem error
 		// Files that were joined have a byte-order mark at each seam.
 		switch text := bytes.TrimSpace(bytes.TrimPrefix(line, []byte("\ufeff"))); {
-		case len(line) > maxEntrySize:
+		case tooLong:
 			problem = errTooLong
 		case len(text) == 0:
 		case !utf8.Valid(text):
@@ -138,87 +115,50 @@ func (im *importer) readLines(in *bufio.Reader) error {
 	}
 }
 
-// A jsonStream reads JSON that is not in lines, a value at a time.
-type jsonStream struct {
-	*json.Decoder
-	limit *limiter
-	raw   json.RawMessage
-}
-
-func newJSONStream(r io.Reader) *jsonStream {
-	limit := &limiter{r: r}
-	return &jsonStream{Decoder: json.NewDecoder(limit), limit: limit}
-}
-
-func (s *jsonStream) value() (gjson.Result, error) {
-	s.limit.used = 0
-	if err := s.Decode(&s.raw); err != nil {
-		return gjson.Result{}, err
-	}
-	return gjson.ParseBytes(s.raw), nil
-}
-
-// enter moves into the object that comes next, up to the value of a key.
-func (s *jsonStream) enter(key string) error {
-	if t, err := s.Token(); err != nil || t != json.Delim('{') {
-		return errFormat
-	}
-	for s.More() {
-		t, err := s.Token()
-		if err != nil || t == key {
-			return err
-		}
-		if _, err := s.value(); err != nil {
-			return err
-		}
-	}
-	return errFormat
-}
-
 // each reads the elements of the array that comes next, or else a series of values.
 // JSON gives no way to go on after a syntax error, so that ends the file.
-func (im *importer) each(s *jsonStream, array bool, read func(gjson.Result) error) error {
-	if array {
-		if t, err := s.Token(); err != nil || t != json.Delim('[') {
-			return errFormat
-		}
+func (im *importer) each(s jsonStream, array bool, read func(gjson.Result) error) error {
+	if array && !s.accept('[') {
+		return errFormat
 	}
-	im.at = position{"entry", 0}
-	var err error
-	for err == nil && s.More() {
-		im.at.n++
-		var v gjson.Result
-		v, err = s.value()
-		if err == nil && !utf8.Valid(s.raw) {
-			err = im.done(errNotUTF8)
-		} else if err == nil {
-			err = im.done(read(v))
-		}
-	}
-	if err == nil {
-		im.at.n++
-		_, err = s.Token()
-		if errors.Is(err, io.EOF) && !array {
+	for n := 1; !array || !s.accept(']'); n++ {
+		im.at = position{"entry", n}
+		separated := !array || n == 1 || s.accept(',')
+		text, err := s.value()
+		var problem error
+		switch {
+		case errors.Is(err, io.EOF) && !array:
 			return nil
+		case errors.Is(err, errTooLong), errors.Is(err, errTooDeep):
+			problem = err
+		case err != nil && !errors.Is(err, io.EOF) && !errors.Is(err, io.ErrUnexpectedEOF):
+			return err
+		case !separated || !json.Valid(text):
+			im.reject(im.at, errors.New("the JSON breaks off here, so the rest of the file is unread"))
+			return nil
+		case !utf8.Valid(text):
+			problem = errNotUTF8
+		default:
+			problem = read(gjson.ParseBytes(text))
+		}
+		if err := im.done(problem); err != nil {
+			return err
 		}
 	}
-	if _, bad := errors.AsType[*json.SyntaxError](err); bad || errors.Is(err, io.EOF) || errors.Is(err, io.ErrUnexpectedEOF) {
-		im.reject(im.at, errors.New("the JSON breaks off here, so the rest of the file is unread"))
-		return nil
-	}
-	return err
+	return nil
 }
 
 // readValues reads lines as jq rewrites them: indented, or gathered in an array.
-func (im *importer) readValues(in io.Reader, array bool) error {
-	return im.each(newJSONStream(in), array, im.readObject)
+func (im *importer) readValues(in *bufio.Reader, array bool) error {
+	return im.each(jsonStream{in}, array, im.readObject)
 }
 
 func (im *importer) readObject(v gjson.Result) error {
 	if !v.IsObject() {
 		return errors.New("it is not a JSON object")
 	}
-	o := v.Map()
+	o := members(v, "usage", "time", "type", "id", "request_id", "timestamp", "method", "url", "headers", "body", "body_encoding", "hmeter",
+		"status_code", "content", "latency_ms", "total_latency_ms", "request_body", "response_status", "response_text")
 	format, read := JSONL, func(object) error { return im.loadJSON(v) }
 	switch {
 	case o["type"].Exists():
@@ -234,5 +174,29 @@ func (im *importer) readObject(v gjson.Result) error {
 	return read(o)
 }
 
-// An object is the members of a JSON object, found in one pass.
+// An object is some members of a JSON object, found in one pass.
 type object = map[string]gjson.Result
+
+// members returns those with one of the names, so that the others cost no memory.
+func members(v gjson.Result, names ...string) object {
+	o := object{}
+	if v.IsObject() {
+		for key, value := range v.ForEach {
+			if slices.Contains(names, key.Str) && !o[key.Str].Exists() {
+				o[key.Str] = value
+			}
+		}
+	}
+	return o
+}
+
+// elements is like v.Array, one element at a time.
+func elements(v gjson.Result) iter.Seq[gjson.Result] {
+	return func(yield func(gjson.Result) bool) {
+		if v.IsArray() {
+			v.ForEach(func(_, element gjson.Result) bool { return yield(element) })
+		} else if v.Type != gjson.Null {
+			yield(v)
+		}
+	}
+}

@@ -15,8 +15,10 @@ import (
 // maxHeld bounds what the calls that await their responses may hold. Past it, the
 // oldest is taken to have had none.
 const (
-	maxHeld = 32 << 20
+	maxHeld = 64 << 20
 	minHeld = 256
+	// maxSample is the most that the meter keeps of a body, in case it has to estimate.
+	maxSample = 256 << 10
 )
 
 // An openCall is a request of a trace whose response has not ended.
@@ -26,21 +28,29 @@ type openCall struct {
 	began    time.Time
 	last     time.Time
 	held     int
+	room     int // how much more of the response will be held
 	socket   bool
 	messages gjson.Result // a WebSocket's, to be sent once it is accepted
 	answered bool
 	over     bool
 }
 
-func cciHeader(v gjson.Result) (h wire.Header) {
+func cciHeader(v gjson.Result) wire.Header {
+	var h headerBuilder
 	for name, value := range v.ForEach {
-		h = appendField(h, strings.Clone(name.Str), strings.Clone(value.String()))
+		if !h.add(name.Str, value.String()) {
+			break
+		}
 	}
-	return h
+	return h.fields
 }
 
-func cciBytes(body, encoding gjson.Result) ([]byte, error) {
-	return decodeText(body.String(), encoding.Str)
+func cciBytes(o object, h wire.Header) ([]byte, error) {
+	body, err := decodeText(o["body"].String(), o["body_encoding"].Str)
+	if err != nil {
+		return nil, err
+	}
+	return unpack(h, body)
 }
 
 // cciHead copies what it keeps, so as not to keep the whole line.
@@ -83,7 +93,7 @@ func (im *importer) readCCI(o object) error {
 		c.last = at
 	}
 	if c.x != nil {
-		if err := c.answer(kind, o); err != nil {
+		if err := im.answer(c, kind, o); err != nil {
 			return err
 		}
 	}
@@ -93,14 +103,18 @@ func (im *importer) readCCI(o object) error {
 		}
 		im.end(c, nil)
 	}
+	im.abandon(maxHeld)
 	return nil
 }
 
 func (im *importer) readRequest(o object) error {
 	key := strings.Clone(o["id"].String())
-	h, badHead := cciHead(o, key)
-	body, badBody := cciBytes(o["body"], o["body_encoding"])
-	if err := cmp.Or(badHead, badBody); err != nil {
+	h, err := cciHead(o, key)
+	if err != nil {
+		return err
+	}
+	body, err := cciBytes(o, h.Header)
+	if err != nil {
 		return err
 	}
 	if earlier := im.open[key]; earlier != nil {
@@ -112,10 +126,13 @@ func (im *importer) readRequest(o object) error {
 	// A rejected request stays open, so that its later lines are skipped without errors.
 	c := &openCall{key: key, x: x, began: h.Time, last: h.Time, held: minHeld + len(key), socket: h.WebSocket}
 	if x != nil {
-		// The meter keeps a sample of the request, in case it has to estimate.
-		c.held += 4<<10 + min(len(body), 256<<10)
+		c.held += 4<<10 + headSize(h.Header, h.Target) + min(len(body), maxSample)
+		c.room = maxSample
+		if im.Record || len(im.Config.Record.Projects) > 0 {
+			c.room += im.Config.Record.BodyLimit()
+		}
 		if c.socket {
-			c.messages, c.held, body = o["body"], c.held+len(body), nil
+			c.messages, c.held, body = gjson.Parse(strings.Clone(o["body"].Raw)), c.held+len(body), nil
 		}
 		sendRequest(x, body)
 	}
@@ -128,25 +145,32 @@ func (im *importer) await(c *openCall) {
 	im.open[c.key], im.order, im.held = c, append(im.order, c), im.held+c.held
 }
 
-func (c *openCall) answer(kind string, o object) error {
-	body, err := cciBytes(o["body"], o["body_encoding"])
-	if err != nil {
+func (im *importer) answer(c *openCall, kind string, o object) error {
+	header := cciHeader(o["headers"])
+	body, err := cciBytes(o, header)
+	if err := cmp.Or(checkHead(header), err); err != nil {
 		return err
 	}
+	held := min(c.room, len(o["content"].Raw)+len(body)+fieldOverhead)
+	c.room -= held
+	if !c.answered {
+		held += headSize(header)
+	}
+	c.held, im.held = c.held+held, im.held+held
 	if !c.answered {
 		status, err := parseStatus(o["status_code"])
 		if err != nil {
 			return err
 		}
-		header := cciHeader(o["headers"])
 		if kind != "response" && !c.socket {
-			header = appendField(header, "content-type", "text/event-stream")
+			header = append(header, wire.Field{Name: "content-type", Value: "text/event-stream"})
 		}
 		c.x.Response(&wire.Response{Time: c.last, Status: status, Header: header})
 		c.answered, c.socket = true, c.socket && status < 300
-		for _, m := range c.messages.Array() {
+		for m := range elements(c.messages) {
 			if c.socket {
 				c.x.Message(wire.Client, c.began, []byte(chunkData(m)), true)
+				im.settle()
 			}
 		}
 	}
@@ -154,7 +178,7 @@ func (c *openCall) answer(kind string, o object) error {
 	case kind == "response_chunk" && c.socket:
 		c.x.Message(wire.Server, c.last, []byte(chunkData(o["content"])), true)
 	case kind == "response_chunk":
-		c.x.ResponseBody(sseEvent(chunkData(o["content"])))
+		c.x.ResponseBody(appendEvent(nil, chunkData(o["content"])))
 	case len(body) > 0:
 		c.x.ResponseBody(body)
 	}
@@ -194,8 +218,7 @@ func (im *importer) abandon(keep int) {
 		im.order = im.order[1:]
 		if !c.over {
 			im.end(c, wire.ErrCut)
-			im.meter.Wait()
-			im.flush(false)
+			im.settle()
 		}
 	}
 }
@@ -219,7 +242,7 @@ func (im *importer) readMerged(o object) error {
 		x.End(ended, wire.ErrCut)
 		return nil
 	}
-	x.Response(&wire.Response{Time: ended, Status: status, Header: appendField(nil, "content-type", "text/plain")})
+	x.Response(&wire.Response{Time: ended, Status: status, Header: wire.Header{{Name: "content-type", Value: "text/plain"}}})
 	if text := o["response_text"].Str; text != "" && h.record.IsObject() { // the meter would read a model's words as usage
 		x.ResponseBody([]byte(text))
 	}

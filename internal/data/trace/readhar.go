@@ -1,8 +1,8 @@
 package trace
 
 import (
+	"bufio"
 	"cmp"
-	"io"
 	"strconv"
 	"strings"
 	"time"
@@ -12,30 +12,34 @@ import (
 	"github.com/hmeter/hmeter/internal/wire"
 )
 
-func (im *importer) readHAR(in io.Reader) error {
-	s := newJSONStream(in)
+func (im *importer) readHAR(in *bufio.Reader) error {
+	s := jsonStream{in}
 	for _, key := range [...]string{"log", "entries"} {
-		if s.enter(key) != nil {
-			return errFormat
+		if err := s.enter(key); err != nil {
+			return err
 		}
 	}
 	return im.each(s, true, im.readEntry)
 }
 
-func harHeader(list gjson.Result, contentType string) (h wire.Header) {
-	for _, f := range list.Array() {
-		h = appendField(h, f.Get("name").Str, f.Get("value").String())
+func harHeader(list gjson.Result, contentType string) wire.Header {
+	var h headerBuilder
+	for f := range elements(list) {
+		if !h.add(f.Get("name").Str, f.Get("value").String()) {
+			break
+		}
 	}
-	if contentType != "" && h.Get("content-type") == "" {
-		h = appendField(h, "content-type", contentType)
+	if contentType != "" && h.fields.Get("content-type") == "" {
+		h.add("content-type", contentType)
 	}
-	return h
+	return h.fields
 }
 
 func (im *importer) readEntry(v gjson.Result) error {
-	entry := v.Map()
-	request, response := entry["request"].Map(), entry["response"].Map()
-	post, content := request["postData"].Map(), response["content"].Map()
+	entry := members(v, "startedDateTime", "time", "timings", "request", "response", "_hmeter", "_eventSourceMessages", "_webSocketMessages")
+	request := members(entry["request"], "method", "url", "httpVersion", "headers", "postData")
+	response := members(entry["response"], "status", "headers", "content", "_error")
+	post, content := members(request["postData"], "mimeType", "text", "encoding", "_encoding"), members(response["content"], "mimeType", "text", "encoding")
 	began, badTime := parseTime(entry["startedDateTime"])
 	status, badStatus := parseStatus(response["status"])
 	sent, badRequest := decodeText(post["text"].Str, cmp.Or(post["_encoding"].Str, post["encoding"].Str))
@@ -44,9 +48,7 @@ func (im *importer) readEntry(v gjson.Result) error {
 		return err
 	}
 	if len(got) == 0 {
-		for _, e := range entry["_eventSourceMessages"].Array() {
-			got = append(got, sseEvent(e.Get("data").Str)...)
-		}
+		got = eventStream(entry["_eventSourceMessages"])
 	}
 	h := &requestHead{record: entry["_hmeter"], Request: wire.Request{
 		Time: began, Proto: "HTTP/1.1", Method: request["method"].Str, Target: request["url"].Str,
@@ -57,7 +59,13 @@ func (im *importer) readEntry(v gjson.Result) error {
 	}
 	h.bare = request["httpVersion"].Str == ""
 	if !h.record.IsObject() {
-		h.id = im.entryID(h, string(sent), string(got))
+		h.id = im.entryID(h, sent, got)
+	}
+	answer := harHeader(response["headers"], content["mimeType"].Str)
+	sent, badRequest = unpack(h.Header, sent)
+	got, badResponse = unpack(answer, got)
+	if err := cmp.Or(checkHead(answer), badRequest, badResponse); err != nil {
+		return err
 	}
 	x, err := im.begin(h)
 	if x == nil {
@@ -71,11 +79,11 @@ func (im *importer) readEntry(v gjson.Result) error {
 		for _, phase := range [...]string{"blocked", "dns", "connect", "send", "wait"} {
 			first = addMillis(first, entry["timings"].Get(phase))
 		}
-		x.Response(&wire.Response{Time: first, Status: status, Header: harHeader(response["headers"], content["mimeType"].Str)})
+		x.Response(&wire.Response{Time: first, Status: status, Header: answer})
 		if len(got) > 0 {
 			x.ResponseBody(got)
 		}
-		replayMessages(x, entry["_webSocketMessages"], began)
+		im.replayMessages(x, entry["_webSocketMessages"], began)
 	}
 	if status == 0 || response["_error"].Str != "" {
 		err = wire.ErrCut
@@ -84,21 +92,34 @@ func (im *importer) readEntry(v gjson.Result) error {
 	return nil
 }
 
+// eventStream frames the events that Chromium saves in place of a stream's text.
+func eventStream(events gjson.Result) []byte {
+	size := 0
+	for e := range elements(events) {
+		size += eventSize(e.Get("data").Str)
+	}
+	b := make([]byte, 0, size)
+	for e := range elements(events) {
+		b = appendEvent(b, e.Get("data").Str)
+	}
+	return b
+}
+
 // entryID tells calls apart by their content, since a HAR gives them no ids, and
 // identical calls of one instant by their order.
-func (im *importer) entryID(h *requestHead, request, response string) string {
+func (im *importer) entryID(h *requestHead, request, response []byte) string {
 	const maxTwins = 4096
 	if !h.Time.Equal(im.instant) || len(im.duplicates) > maxTwins {
 		im.instant = h.Time
 		clear(im.duplicates)
 	}
-	sum := digest(h.Method, h.Target, request, response)
+	sum := digest([]byte(h.Method), []byte(h.Target), request, response)
 	im.duplicates[sum]++
 	return deriveID(h.Time, digest(string(sum[:]), h.Time.UTC().Format(timeLayout), strconv.Itoa(im.duplicates[sum])))
 }
 
-func replayMessages(x wire.Exchange, messages gjson.Result, at time.Time) {
-	for _, m := range messages.Array() {
+func (im *importer) replayMessages(x wire.Exchange, messages gjson.Result, at time.Time) {
+	for m := range elements(messages) {
 		from, encoding := wire.Server, ""
 		if m.Get("type").Str == "send" {
 			from = wire.Client
@@ -112,6 +133,7 @@ func replayMessages(x wire.Exchange, messages gjson.Result, at time.Time) {
 		}
 		if data, err := decodeText(m.Get("data").Str, encoding); err == nil && (opcode == opText || opcode == opBinary) {
 			x.Message(from, at, data, true)
+			im.settle()
 		}
 	}
 }

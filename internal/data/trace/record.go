@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"reflect"
 	"strings"
+	"sync"
 	"time"
 
 	"github.com/tidwall/gjson"
@@ -35,6 +36,13 @@ func columns() (all []column) {
 	}
 	return all
 }
+
+var columnNames = sync.OnceValue(func() (names []string) {
+	for _, c := range columns() {
+		names = append(names, c.name)
+	}
+	return names
+})
 
 func (c column) of(r *store.Record) reflect.Value {
 	return reflect.ValueOf(r).Elem().FieldByIndex(c.index)
@@ -71,19 +79,24 @@ func (c column) set(r *store.Record, text string) error {
 }
 
 func decodeRecord(v gjson.Result) (*store.Record, error) {
+	fields := members(v, columnNames()...)
 	for _, name := range required {
-		if field := v.Get(name); !field.Exists() || field.Type == gjson.Null && name != "cost_usd" {
+		if field := fields[name]; !field.Exists() || field.Type == gjson.Null && name != "cost_usd" {
 			return nil, fmt.Errorf("the record has no %s", name)
 		}
 	}
 	rec := new(store.Record)
-	if json.Unmarshal([]byte(v.Raw), rec) == nil {
+	if len(v.Raw) <= maxRecordSize && json.Unmarshal([]byte(v.Raw), rec) == nil {
 		return rec, nil
 	}
 	// Field by field is slower, but forgives more and names what is wrong.
 	rec = new(store.Record)
 	for _, c := range columns() {
-		if field := v.Get(c.name); field.Type != gjson.Null {
+		field := fields[c.name]
+		if len(field.Raw) > maxRecordText {
+			return nil, errLargeRecord
+		}
+		if field.Type != gjson.Null {
 			if err := c.set(rec, strings.Clone(field.String())); err != nil {
 				return nil, err
 			}

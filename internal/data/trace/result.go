@@ -53,7 +53,8 @@ func (s *Result) add(r *store.Record) {
 		return
 	}
 	model := cmp.Or(r.Model, "unknown")
-	if s.Models[model] == 0 && len(s.Models) >= maxModels {
+	const longest = 256
+	if len(model) > longest || s.Models[model] == 0 && len(s.Models) >= maxModels {
 		model = "others"
 	}
 	s.Models[model]++

@@ -94,7 +94,10 @@ func tokenName(name []byte) bool {
 
 // isToken reports whether a field is a token that grants access, and not one of a model's.
 func isToken(name, text []byte) bool {
-	return len(text) >= minSecret && tokenName(name) && class[text[0]] != 0 && (len(text) >= minRun || hasDigit(text))
+	if len(text) < minSecret || !tokenName(name) || text[0] == '<' || text[0] == ' ' { // such as <|end_of_text|>
+		return false
+	}
+	return len(text) >= minRun || hasDigit(text)
 }
 
 // suspectName reports whether a name stands for a credential if its value looks random.
