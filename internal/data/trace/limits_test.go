@@ -204,7 +204,7 @@ func shapes(size int) map[string]func() string {
 // BenchmarkImportMemory reports the most heap in use during an import, as a multiple of the entry.
 func BenchmarkImportMemory(b *testing.B) {
 	const size = 16 << 20
-	defer debug.SetGCPercent(debug.SetGCPercent(10))
+	defer debug.SetGCPercent(debug.SetGCPercent(30)) // as the command does
 	for name, file := range shapes(size) {
 		b.Run(name, func(b *testing.B) {
 			f, text := newFolder(b), file()

@@ -34,7 +34,7 @@ func endsWith(b []byte, s string) bool { return len(b) >= len(s) && string(b[len
 
 func endsWithAny(b []byte, endings ...string) bool {
 	for _, s := range endings {
-		if endsWith(b, s) {
+		if len(b) > 0 && b[len(b)-1] == s[len(s)-1] && endsWith(b, s) { // the last letter rules out most
 			return true
 		}
 	}

@@ -26,6 +26,7 @@ type level struct {
 	// An object such as {"name": "API_KEY", "value": "…"} says in one member that another is
 	// a credential, in either order.
 	announced bool
+	kind      []byte // its type, which every event has, and so is looked at only with a payload
 	payload   []byte
 }
 
@@ -101,12 +102,14 @@ func (l *level) name() []byte {
 func (l *level) announce(label, text []byte) (secret []byte) {
 	switch {
 	case l.place == inLogprobs:
-	case oneOf(l.key, "name", "key", "type", "object") && namesSecret(label):
+	case string(l.key) == "type":
+		l.kind = label
+	case oneOf(l.key, "name", "key", "object") && namesSecret(label):
 		l.announced = true
 	case isPayload(l.key):
 		l.payload = text
 	}
-	if l.announced {
+	if l.payload != nil && (l.announced || namesSecret(l.kind)) {
 		secret, l.payload = l.payload, nil
 	}
 	return secret

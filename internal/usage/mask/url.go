@@ -90,6 +90,9 @@ func blankUser(authority []byte) {
 
 // isURL reports whether a JSON string is a URL and nothing else, however it is escaped.
 func isURL(text []byte) bool {
+	if bytes.IndexByte(text, ':') < 0 && bytes.IndexByte(text, '\\') < 0 {
+		return false
+	}
 	var start [16]byte
 	n := 0
 	for rest := text; len(rest) > 0 && n < len(start); n++ {
