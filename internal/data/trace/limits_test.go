@@ -96,6 +96,20 @@ func TestALineWithoutEndEndsTheImport(t *testing.T) {
 	}
 }
 
+func TestOpenCallsHoldOnlySoMuch(t *testing.T) {
+	const chunkSize = 4 << 20
+	chunk := `","status_code":200,"content":"` + strings.Repeat("a", chunkSize) + "\"}\n"
+	var parts []io.Reader
+	for i := range maxHeld/chunkSize + 1 {
+		start := fmt.Sprintf("%s}\n"+`{"type":"response_chunk","request_id":"1%d`, with(cciStart, `"id":"1`, fmt.Sprint(i)), i)
+		parts = append(parts, strings.NewReader(start), strings.NewReader(chunk))
+	}
+	f := newFolder(t)
+	f.Record = true
+	_, err := Import(t.Context(), io.MultiReader(append(parts, strings.NewReader(`{"type":"response_meta","request_id":"10"}`))...), f.Options)
+	same(t, "the oldest", fmt.Sprint(f.bad, err), "[line 35: it answers no request that is open] <nil>")
+}
+
 func TestValuesAreSplitWhereverReadsEnd(t *testing.T) {
 	f := newFolder(t)
 	f.DryRun = true

@@ -128,7 +128,7 @@ func (im *importer) readRequest(o object) error {
 	if x != nil {
 		c.held += 4<<10 + headSize(h.Header, h.Target) + min(len(body), maxSample)
 		c.room = maxSample
-		if im.Record || len(im.Config.Record.Projects) > 0 {
+		if im.mayRecord() {
 			c.room += im.Config.Record.BodyLimit()
 		}
 		if c.socket {
@@ -138,6 +138,10 @@ func (im *importer) readRequest(o object) error {
 	}
 	im.await(c)
 	return err
+}
+
+func (im *importer) mayRecord() bool {
+	return !im.DryRun && (im.Record || len(im.Config.Record.Projects) > 0)
 }
 
 func (im *importer) await(c *openCall) {
@@ -151,7 +155,11 @@ func (im *importer) answer(c *openCall, kind string, o object) error {
 	if err := cmp.Or(checkHead(header), err); err != nil {
 		return err
 	}
-	held := min(c.room, len(o["content"].Raw)+len(body)+fieldOverhead)
+	held := len(o["content"].Raw) + len(body)
+	if !im.mayRecord() {
+		held /= 8 // the meter samples only the text, which is a small part of an event
+	}
+	held = min(c.room, held+1)
 	c.room -= held
 	if !c.answered {
 		held += headSize(header)

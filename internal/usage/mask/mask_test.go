@@ -132,6 +132,10 @@ func FuzzBody(f *testing.F) {
 	f.Add(`{"ssn":[1,2],"a":"{\"password\":\"x\"}","b":"\u0073k-ant-` + random + `"}`)
 	f.Add("data: {\"index\":1,\"text\":\"a://b:c@d PRIVATE KEY-----" + random + "\"}\n\ndata: x\n")
 	f.Add("\x00\x00\x00\x20\x00\x00\x00\x00abcd{\"bytes\":\"e30=\"}abcd")
+	for _, template := range sdkFields {
+		body, _ := plant(template)
+		f.Add(spellings["needless escapes"](body))
+	}
 	f.Fuzz(func(t *testing.T, text string) {
 		for _, kind := range []string{"application/json", "application/vnd.amazon.eventstream", "multipart/form-data", "x-www-form-urlencoded"} {
 			c := NewCall([]string{"ssn"}, text, wire.Header{{Name: "cookie", Value: text}})

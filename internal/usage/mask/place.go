@@ -150,6 +150,6 @@ func isEndpoint(path []level) bool {
 		return true
 	}
 	return oneOf(name, "url", "uri", "uris") && (len(path) == 1 || slices.ContainsFunc(path, func(l level) bool {
-		return l.place == inSecret || endsWithAny(fold(&buf, l.key), "tools", "mcpservers", "webhook", "webhooks", "webhookconfig")
+		return l.place == inSecret || oneOf(fold(&buf, l.key), "tools", "mcp", "mcpservers", "webhook", "webhooks", "webhookconfig")
 	}))
 }

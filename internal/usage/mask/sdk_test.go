@@ -83,7 +83,7 @@ var sdkFields = map[string]string{
 	"any header list":      `{"headers":[["a","$W"],{"x-b":"$W"},"C: $W"],"responseHeaders":{"d":["$W","$W"]}}`,
 	"any named value":      `{"settings":[{"name":"DB_PASSWORD","value":"$W"},{"value":"$W","key":"MY_TOKEN"}]}`,
 	"any URL":              `{"a":{"b":"wss://$R@h.example/?q=weather&u=$R&next=$(https%3A%2F%2Fh%2F%3Fkey%3D1234abcd)#access_token=$W"}}`,
-	"URL in a prompt":      `{"content":"get https://h.example/a?b=1&sig=$R, then stop"}`,
+	"URL in a prompt":      `{"content":"get https://h.example/a?b=1,2&sig=$R, then stop"}`,
 	"a tool's arguments":   `{"arguments":" [ {\"headers\": {\"team\": \"$W\"}, \"env\": {\"A\": \"$R\", \"B\": \"test\"}}]"}`,
 	"echo of a credential": `{"headers":{"team":"$(Token $R)"},"error":"bad $R"}`,
 }
@@ -158,6 +158,7 @@ func TestOrdinaryBodiesAreKept(t *testing.T) {
 		`{"logprobs":{"content":[{"token":"internationalization","top_logprobs":[{"token":"12345678"}]}]},"token":{"text":"Hello"},"eos_token":"<|end_of_text_1|>"}`,
 		`{"usage":{"input_tokens":12345,"input_token_details":{"audio_tokens":1000}},"nextPageToken":"` + random + `","signature":"` + random + `"}`,
 		`{"filters":{"type":"eq","key":"author","value":"Ibsen"},"metadata":{"author":"Ibsen"},"prompt_cache_key":"` + random + `"}`,
+		`{"executed_tools":[{"results":[{"url":"https://h.example/?month=May"}]}]}`,
 		`{"citations":[{"url":"https://h.example/commit/` + random + `?q=how-to-cook-rice-in-2026&utm_source=openai#L10"}]}`,
 		`{"text":"fetch(https://h.example/?key=${KEY}&code=US&token=YOUR_TOKEN_HERE) and ssh://git@h.example/a"}`,
 		`{"content":"{\"env\":{\"NODE_ENV\":\"production\"},\"auth\":{\"provider\":\"github\"}}"}`,

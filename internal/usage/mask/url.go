@@ -61,11 +61,14 @@ func blankURLs(b []byte) {
 		}
 		blankUser(authority)
 		n := 0
-		for n < len(b) && inURL(b[n]) && !bytes.HasPrefix(b[n:], []byte("://")) {
+		for n < len(b) && !endsURL(b[n]) && !bytes.HasPrefix(b[n:], []byte("://")) {
 			n++
 		}
 		_, _, query := splitURL(b[:n])
 		for p := range params(query) {
+			if end := bytes.IndexFunc(p.value, func(r rune) bool { return r > '~' || !inURL(byte(r)) }); end >= 0 {
+				p.value = p.value[:end] // punctuation of the text around it
+			}
 			name, value := p.decode()
 			if secretInQuery(name) && (len(value) >= minSecret && hasDigit([]byte(value)) || looksRandom([]byte(value))) {
 				fill(p.value)
@@ -74,6 +77,8 @@ func blankURLs(b []byte) {
 		b = b[n:]
 	}
 }
+
+func endsURL(c byte) bool { return c <= ' ' || bytes.IndexByte([]byte("\"'`\\<>"), c) >= 0 }
 
 func inURL(c byte) bool { return class[c] != 0 || bytes.IndexByte([]byte("?#&=%:@;*!"), c) >= 0 }
 
