@@ -236,7 +236,7 @@ func (h *History) Unsaved() bool {
 	return h.unsaved
 }
 
-// Save writes what is known of programs, if that has changed.
+// Save writes what is known of programs, if that has changed or the last Save has failed.
 func (h *History) Save() error {
 	h.saving.Lock()
 	defer h.saving.Unlock()
@@ -250,8 +250,13 @@ func (h *History) Save() error {
 		return nil
 	}
 	data, err := json.Marshal(programs)
-	if err != nil {
-		return err
+	if err == nil {
+		err = files.WriteAtomic(h.file, data, 0o600)
 	}
-	return files.WriteAtomic(h.file, data, 0o600)
+	if err != nil {
+		h.mu.Lock()
+		h.unsaved = true
+		h.mu.Unlock()
+	}
+	return err
 }

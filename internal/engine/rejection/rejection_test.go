@@ -1,6 +1,7 @@
 package rejection
 
 import (
+	"errors"
 	"fmt"
 	"os"
 	"strings"
@@ -112,5 +113,21 @@ func TestWaitingHandshakesHearOfARejection(t *testing.T) {
 		if shown != want {
 			t.Errorf("%s: %d were shown the certificate", cause, shown)
 		}
+	}
+}
+
+func TestAFailedSaveIsTriedAgain(t *testing.T) {
+	dir, c := t.TempDir()+"/state", Client{Program: "app", Build: "first"}
+	h, _ := Load(dir+"/clients.json", time.Now)
+	h.Failed(c, Alert, time.Now())
+	if err := h.Save(); err == nil || !h.Unsaved() {
+		t.Fatalf("without its folder: %v, unsaved %v", err, h.Unsaved())
+	}
+	if err := errors.Join(os.Mkdir(dir, 0o700), h.Save()); err != nil {
+		t.Fatal(err)
+	}
+	h, _ = Load(dir+"/clients.json", time.Now)
+	if cause, _ := h.PassCause(c); cause != Alert {
+		t.Errorf("after a restart: %q", cause)
 	}
 }
