@@ -1,6 +1,7 @@
 package store
 
 import (
+	"cmp"
 	"context"
 	"database/sql"
 	"errors"
@@ -19,6 +20,10 @@ const (
 	// salvagePrefix and the end of a damaged file's name make the key of a
 	// setting: the last change that was copied from that file.
 	salvagePrefix = "salvage/"
+	// salvagedPrefix, the end of a damaged file's name, "/" and a table make the key
+	// of a setting: whether that table was copied whole or in part.
+	salvagedPrefix = "salvaged/"
+	whole, inPart  = "whole", "in part"
 )
 
 // SetAside returns the damaged databases that lie beside this one.
@@ -30,6 +35,20 @@ func (r *Reader) SetAside() []string {
 		}
 	}
 	return paths
+}
+
+// Losses says what may be missing, besides records, of a database that was set aside.
+type Losses struct {
+	Settings bool // such as budgets
+	Gaps     bool // or the times of capture
+}
+
+// Losses takes a path from [Reader.SetAside]. What has not been copied yet counts as missing.
+func (r *Reader) Losses(ctx context.Context, aside string) (Losses, error) {
+	prefix := salvagedPrefix + strings.TrimPrefix(aside, r.path+damagedInfix) + "/"
+	copied, err := r.Settings(ctx, prefix)
+	lacks := func(t itemTable) bool { return copied[prefix+t.name] != whole }
+	return Losses{Settings: lacks(settingItems), Gaps: lacks(gapItems) || lacks(captureItems)}, err
 }
 
 // Check reads the whole database, and sets it aside if it is damaged. A writer
@@ -91,7 +110,14 @@ func (w *Writer) setAside() error {
 	w.mu.Unlock()
 	defer signal(w.salvage)
 	w.conn.seq = max(w.conn.seq, time.Now().UnixMicro()) // above the numbers of the records to be copied
-	return w.conn.write(func(b *batch) error { return b.set(salvagePrefix+name, "0") })
+	// The settings come at once, so that no budget lapses while the records are copied.
+	old := w.remainsOf(name)
+	return w.conn.write(func(b *batch) error {
+		if err := old.copyTable(b, settingItems); err != nil && !temporary(err) {
+			return err
+		}
+		return b.set(salvagePrefix+name, "0")
+	})
 }
 
 // runSalvage copies what can be read of damaged databases into the new one. What
@@ -116,19 +142,9 @@ func (w *Writer) runSalvage(ctx context.Context) {
 }
 
 func (w *Writer) salvageFrom(ctx context.Context, key string, after int64) error {
-	old := NewReader(w.path + damagedInfix + strings.TrimPrefix(key, salvagePrefix))
-	if after == 0 {
-		settings, _ := old.Settings(ctx, "") // those that were read before any fault
-		err := w.write(func(b *batch) (err error) {
-			for key, value := range settings {
-				// A sink has to find its place in the new database.
-				if err == nil && !strings.HasPrefix(key, cursorPrefix) {
-					_, err = b.exec("INSERT OR IGNORE INTO settings VALUES (?, ?)", key, value)
-				}
-			}
-			return err
-		})
-		if err != nil {
+	old := w.remainsOf(strings.TrimPrefix(key, salvagePrefix))
+	for _, table := range []itemTable{settingItems, gapItems, captureItems, lostItems} {
+		if err := w.write(func(b *batch) error { return old.copyTable(b, table) }); err != nil {
 			return err
 		}
 	}
@@ -168,4 +184,55 @@ func (w *Writer) salvageFrom(ctx context.Context, key string, after int64) error
 		}
 	}
 	return w.Set(key, "")
+}
+
+// The remains are a database that was set aside.
+type remains struct {
+	*Reader
+	name string // the end of the file's name
+}
+
+func (w *Writer) remainsOf(name string) remains {
+	return remains{&Reader{path: w.path + damagedInfix + name, lenient: true}, name}
+}
+
+// copyTable merges the rows that can be read, unless that has been done.
+func (r remains) copyTable(b *batch, t itemTable) error {
+	key := salvagedPrefix + r.name + "/" + t.name
+	if done, err := b.find(new(string), "SELECT value FROM settings WHERE key = ?", key); done || err != nil {
+		return err
+	}
+	var errWrite error
+	read := func(direction string, from int64) (highest int64, err error) {
+		err = r.viewOnce(func(tx *sql.Tx) error {
+			return t.each(tx, direction, from, func(rowid int64, item Item) error {
+				highest = max(highest, rowid)
+				// The notes of earlier salvages still hold, but cursors do not.
+				if errWrite == nil && (item.Setting == nil || !strings.HasPrefix(item.Setting.Key, cursorPrefix)) {
+					_, errWrite = b.merge(item, false)
+				}
+				return errWrite
+			})
+		})
+		return highest, err
+	}
+	// Past a damaged page, try ever further on, and read back over what that has skipped.
+	copied := whole
+	for from, skip := int64(0), int64(1); skip < 1<<40; from, skip = from+skip, skip+1+skip/8 {
+		highest, err := read(onwards, from)
+		if copied == inPart && (err == nil || highest > from) {
+			_, _ = read(backwards, from) // it ends at the damage
+		}
+		if errWrite != nil || temporary(err) {
+			return cmp.Or(errWrite, err)
+		}
+		if err == nil {
+			break
+		}
+		if highest > from {
+			from, skip = highest, 1
+		}
+		copied = inPart
+	}
+	return b.set(key, copied)
 }

@@ -20,6 +20,8 @@ import (
 type Reader struct {
 	path string
 	tx   *sql.Tx // set within [Reader.Together]
+	// lenient is for a damaged database: it is read as far as it can be, and is never taken for an empty one.
+	lenient bool
 }
 
 // NewReader returns a reader of the database at path.
@@ -28,7 +30,7 @@ func NewReader(path string) *Reader { return &Reader{path: path} }
 // Together lets ask put several questions to one snapshot, which is also quicker.
 // The reader that it is given serves one goroutine, and only until ask returns.
 func (r *Reader) Together(ctx context.Context, ask func(*Reader) error) error {
-	return r.view(ctx, func(tx *sql.Tx) error { return ask(&Reader{r.path, tx}) })
+	return r.view(ctx, func(tx *sql.Tx) error { return ask(&Reader{path: r.path, tx: tx}) })
 }
 
 // view runs read on one snapshot of the database.
@@ -61,8 +63,13 @@ func (r *Reader) viewOnce(read func(*sql.Tx) error) error {
 	if err == nil && info.Size() == 0 {
 		err = errNoSchema // opening it would delete its log
 	}
+	var db *sql.DB
+	if err == nil && r.lenient {
+		db, err = sqlite.DamagedReader(r.path)
+	} else if err == nil {
+		db = sqlite.Reader(r.path)
+	}
 	if err == nil {
-		db := sqlite.Reader(r.path)
 		defer db.Close()
 		err = transact(db, func(tx *sql.Tx) error {
 			switch version, err := schemaVersion(tx); {
@@ -74,7 +81,7 @@ func (r *Reader) viewOnce(read func(*sql.Tx) error) error {
 			return read(tx)
 		})
 	}
-	if !errors.Is(err, fs.ErrNotExist) && !errors.Is(err, errNoSchema) {
+	if r.lenient || !errors.Is(err, fs.ErrNotExist) && !errors.Is(err, errNoSchema) {
 		return err
 	}
 	empty := sqlite.Memory()

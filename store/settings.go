@@ -38,6 +38,23 @@ func (w *Writer) Set(key, value string) error {
 	return w.write(func(b *batch) error { return b.set(key, value) })
 }
 
+// SetIf stores several values at once, but only if key still has the value was.
+// So of two writers that have read the same value, one succeeds.
+func (w *Writer) SetIf(key, was string, values map[string]string) (done bool, err error) {
+	err = w.write(func(b *batch) error {
+		var now string
+		_, err := b.find(&now, "SELECT value FROM settings WHERE key = ?", key)
+		done = now == was
+		for key, value := range values {
+			if done && err == nil {
+				err = b.set(key, value)
+			}
+		}
+		return err
+	})
+	return done && err == nil, err
+}
+
 func (b *batch) set(key, value string) (err error) {
 	if value == "" {
 		_, err = b.exec("DELETE FROM settings WHERE key = ?", key)

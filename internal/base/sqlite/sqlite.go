@@ -11,8 +11,10 @@ import (
 	"net/url"
 	"os"
 	"path/filepath"
+	"strconv"
 
 	"github.com/mattn/go-sqlite3"
+	"golang.org/x/sys/unix"
 )
 
 // The results of [Code] that callers tell apart.
@@ -31,7 +33,7 @@ const (
 // SQLite gives the -wal and -shm files the mode of the database.
 const FileMode = 0o644
 
-// Create makes an empty database unless there is one, and sets its mode.
+// Create makes an empty database unless there is one, and sets the mode of its files.
 func Create(path string) (fs.FileInfo, error) {
 	// Closing a descriptor of an existing database would drop this process's locks on it.
 	f, err := os.OpenFile(path, os.O_WRONLY|os.O_CREATE|os.O_EXCL, FileMode)
@@ -41,11 +43,14 @@ func Create(path string) (fs.FileInfo, error) {
 	if err != nil && !errors.Is(err, fs.ErrExist) {
 		return nil, err
 	}
-	info, err := os.Stat(path)
-	if err == nil && info.Mode().Perm() != FileMode {
-		err = os.Chmod(path, FileMode)
+	for _, name := range []string{path, path + "-wal", path + "-shm"} { // a copy may have any mode
+		if info, err := os.Stat(name); err == nil && info.Mode().Perm() != FileMode {
+			if err := os.Chmod(name, FileMode); err != nil {
+				return nil, err
+			}
+		}
 	}
-	return info, err
+	return os.Stat(path)
 }
 
 func removeIfThere(path string) error {
@@ -80,13 +85,45 @@ func Writer(path string) (*sql.DB, error) {
 
 // Reader returns one read-only connection. Close it soon: it does not notice
 // when a database without a log gains a writer.
-func Reader(path string) *sql.DB {
-	if _, err := os.Stat(path + "-wal"); errors.Is(err, fs.ErrNotExist) {
+func Reader(path string) *sql.DB { return file(path, readOptions(path)).open() }
+
+// DamagedReader is like [Reader], and also reads a file that has been cut short.
+func DamagedReader(path string) (*sql.DB, error) {
+	// With writable_schema, SQLite believes the size of the file and not that in its header.
+	// The driver reads a main database before it sets that, so this one is attached.
+	db := Memory()
+	var version int
+	_, err := db.Exec("PRAGMA writable_schema = ON; ATTACH ? AS damaged", string(file(path, readOptions(path))))
+	if err == nil {
+		err = db.QueryRow("PRAGMA damaged.user_version").Scan(&version)
+	}
+	if err == nil {
+		_, err = db.Exec("PRAGMA main.user_version = " + strconv.Itoa(version))
+	}
+	if err != nil {
+		return nil, errors.Join(err, db.Close())
+	}
+	return db, nil
+}
+
+func readOptions(path string) string {
+	const always = "mode=ro&_mutex=no"
+	switch {
+	case missing(path + "-wal"):
 		// Another tool has removed the log, or this is a copy. Then no one is
 		// writing, and SQLite must not try to make a log.
-		return file(path, "mode=ro&immutable=1&_mutex=no").open()
+		return always + "&immutable=1"
+	case missing(path+"-shm") && unix.Access(filepath.Dir(path), unix.W_OK) != nil:
+		// A copy with its log, whose index this user cannot make. In exclusive mode
+		// SQLite builds that in memory, and this VFS spares it the write lock.
+		return always + "&vfs=unix-none&_locking_mode=EXCLUSIVE"
 	}
-	return file(path, "mode=ro&_busy_timeout=3000&_mutex=no").open()
+	return always + "&_busy_timeout=3000"
+}
+
+func missing(path string) bool {
+	_, err := os.Stat(path)
+	return errors.Is(err, fs.ErrNotExist)
 }
 
 // Memory returns an empty database that lasts until it is closed.
