@@ -14,7 +14,6 @@ import (
 
 	"github.com/hmeter/hmeter/internal/base/paths"
 	"github.com/hmeter/hmeter/internal/capture/backends"
-	"github.com/hmeter/hmeter/internal/data/budget"
 	"github.com/hmeter/hmeter/internal/data/config"
 	"github.com/hmeter/hmeter/internal/data/control"
 	"github.com/hmeter/hmeter/internal/engine/caller"
@@ -123,9 +122,9 @@ func assemble(s settings) (d *daemon, err error) {
 	d.atExit(d.sinks.close)
 	d.callers = caller.NewRegistry(s.paths, cfg.ProjectFinder(s.paths), log)
 	d.limits = limit.New(d.store, d.callers, log)
-	d.warner = limit.NewWarner(d.limits, func(ctx context.Context, a budget.Alert) error {
-		return alert.Send(ctx, d.outputs.Load().config.Alerts, s.owner, a)
-	})
+	alerts := alert.Start(state, func() config.Alerts { return d.outputs.Load().config.Alerts }, s.owner, d.store, log)
+	d.atExit(alerts.Close)
+	d.warner = limit.NewWarner(d.limits, alerts.Wake)
 	d.atExit(d.warner.Close)
 	tallies := limit.NewTallies(d.callers)
 	emit := func(r store.Record) {
@@ -183,7 +182,7 @@ func assemble(s settings) (d *daemon, err error) {
 	})
 	d.atExit(d.explainer.Wait)
 	d.describers = append(d.describers,
-		d.diversion.Describe, d.describeLoad, d.prices.describe, out.hooks.describe, d.explainer.Describe, out.recorder.describe, d.sinks.describe, d.warner.Describe)
+		d.diversion.Describe, d.describeLoad, d.prices.describe, out.hooks.describe, d.explainer.Describe, out.recorder.describe, d.sinks.describe, d.warner.Describe, alerts.Describe)
 	d.server = control.NewServer(func() int { return s.owner })
 	d.serveCapture()
 	d.serveRuns(tallies, replays)

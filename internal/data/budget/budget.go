@@ -123,14 +123,21 @@ func Load(ctx context.Context, r *store.Reader) ([]Budget, error) {
 	return budgets, nil
 }
 
-// Set adds a budget, or replaces that of the same project and window.
-var Set = edit.Define("set-budget", func(_ context.Context, env *edit.Env, b Budget) (Budget, error) {
+func (b Budget) check() error {
 	const longest = 1024
 	if _, err := b.window(time.Now()); err != nil {
-		return b, err
+		return err
 	}
 	if b.Limit <= 0 || len(b.Project) > longest || len(b.WarnAt) > longest {
-		return b, fmt.Errorf("a budget needs a limit above 0, and a project's name of at most %d bytes", longest)
+		return fmt.Errorf("a budget needs a limit above 0, and a project's name of at most %d bytes", longest)
+	}
+	return nil
+}
+
+// Set adds a budget, or replaces that of the same project and window.
+var Set = edit.Define("set-budget", func(_ context.Context, env *edit.Env, b Budget) (Budget, error) {
+	if err := b.check(); err != nil {
+		return b, err
 	}
 	value, err := json.Marshal(b)
 	if err != nil {

@@ -133,3 +133,17 @@ func TestUnknownSpendIsNotZero(t *testing.T) {
 		}
 	}
 }
+
+func TestOfTwoDaemonsOneRaisesAnAlert(t *testing.T) {
+	l := newLedger(t)
+	for _, first := range []bool{true, false} { // both have read that there is no note
+		if a, err := (Alert{}).raise(l.Writer, warnedPrefix+"x", "", "raised"); err != nil || (a != nil) != first {
+			t.Errorf("first %v: %+v, %v", first, a, err)
+		}
+	}
+	for _, o := range []Outbox{Desktop, Webhook} {
+		if alerts, err := o.Unsent(t.Context(), l.Reader); len(alerts) != 1 {
+			t.Errorf("%s: %+v, %v", o, alerts, err)
+		}
+	}
+}

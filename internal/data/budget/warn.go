@@ -17,6 +17,9 @@ import (
 
 // An Alert is a warning. Its JSON form is what a webhook gets.
 type Alert struct {
+	ID   string    `json:"id"`   // the same if it is sent again
+	Time time.Time `json:"time"` // when it was raised
+
 	Kind    string `json:"kind"` // "budget", "unpriced" or "billing"
 	Text    string `json:"text"`
 	Project string `json:"project"`
@@ -27,14 +30,14 @@ type Alert struct {
 	Limit   *money.USD `json:"limit_usd,omitempty"`
 }
 
-// Past warnings are kept in the store under these keys, so that a restart repeats none.
+// The warnings that were raised are noted under these keys, so that none is raised twice.
 const (
 	warnedPrefix   = "warned/"
 	unpricedPrefix = warnedPrefix + "unpriced/"
 	switchPrefix   = warnedPrefix + "billing/"
 )
 
-// Warning returns the alert for the highest threshold that the budget has passed,
+// Warning raises and returns the alert for the highest threshold that the budget has passed,
 // once for each threshold, window and limit. Otherwise it returns nil.
 func (s Status) Warning(ctx context.Context, w *store.Writer) (*Alert, error) {
 	passed := 0
@@ -56,17 +59,15 @@ func (s Status) Warning(ctx context.Context, w *store.Writer) (*Alert, error) {
 			return nil, err
 		}
 	}
-	if err := w.Set(key, stamp+strconv.Itoa(passed)); err != nil {
-		return nil, err
-	}
 	text := s.String()
 	if s.Block && s.Over {
 		text += "; further model calls are blocked"
 	}
-	return &Alert{Kind: "budget", Text: text, Project: s.Project, Per: string(s.Per), Percent: passed, Spent: &s.Spent, Limit: &s.Limit}, nil
+	a := Alert{Kind: "budget", Text: text, Project: s.Project, Per: string(s.Per), Percent: passed, Spent: &s.Spent, Limit: &s.Limit}
+	return a.raise(w, key, last, stamp+strconv.Itoa(passed))
 }
 
-// UnpricedWarning returns an alert, once per window, if an unpriced call escapes a blocking budget.
+// UnpricedWarning raises an alert, once per window, if an unpriced call escapes a blocking budget.
 func (b Budget) UnpricedWarning(ctx context.Context, w *store.Writer, r *store.Record) (*Alert, error) {
 	if !b.Block || !b.Covers(r.Project) || r.Billing == store.Plan && !b.WithPlan {
 		return nil, nil
@@ -76,19 +77,22 @@ func (b Budget) UnpricedWarning(ctx context.Context, w *store.Writer, r *store.R
 		return nil, err
 	}
 	key, stamp := unpricedPrefix+b.key(), fmt.Sprint(window.Since.Unix())
-	if last, err := w.Setting(ctx, key); err != nil || last == stamp {
+	last, err := w.Setting(ctx, key)
+	if err != nil || last == stamp {
 		return nil, err
 	}
-	if err := w.Set(key, stamp); err != nil {
-		return nil, err
-	}
-	return Unpriced(r, b.String()), nil
+	return unpriced(r, b.String()).raise(w, key, last, stamp)
 }
 
-// Unpriced returns the alert for a call that escapes the limit of that name.
-func Unpriced(r *store.Record, limit string) *Alert {
+// CapWarning raises the alert for an unpriced call that escapes the cap of its run.
+// Nothing is noted, since a cap ends with its daemon.
+func CapWarning(w *store.Writer, r *store.Record) (*Alert, error) {
+	return unpriced(r, "the --max-cost of its command").raise(w, unpricedPrefix+"cap", "", "")
+}
+
+func unpriced(r *store.Record, limit string) Alert {
 	text := fmt.Sprintf("%s has no price, so its calls in %s do not count against %s; see `hmeter prices`", cmp.Or(r.Model, "a model"), r.Project, limit)
-	return &Alert{Kind: "unpriced", Text: text, Project: r.Project}
+	return Alert{Kind: "unpriced", Text: text, Project: r.Project}
 }
 
 const (
@@ -98,7 +102,7 @@ const (
 	switchCooldown = 24 * time.Hour
 )
 
-// SwitchWarning takes a call billed by the API. It returns an alert if the project has
+// SwitchWarning takes a call billed by the API. It raises an alert if the project has
 // used that provider's plan since the last such alert.
 func SwitchWarning(ctx context.Context, w *store.Writer, r *store.Record) (*Alert, error) {
 	key := switchPrefix + r.Provider + "/" + r.Project
@@ -126,10 +130,7 @@ func SwitchWarning(ctx context.Context, w *store.Writer, r *store.Record) (*Aler
 		cause = "for extra usage, beyond the plan's allowance"
 	}
 	text := fmt.Sprintf("%s ran on a plan at %s, and %s (pid %d) is now paying %s", r.Project, r.Provider, r.Program, r.PID, cause)
-	if err := w.Set(key, r.Time.UTC().Format(time.RFC3339Nano)+" "+text); err != nil {
-		return nil, err
-	}
-	return &Alert{Kind: "billing", Text: text, Project: r.Project}, nil
+	return Alert{Kind: "billing", Text: text, Project: r.Project}.raise(w, key, last, r.Time.UTC().Format(time.RFC3339Nano)+" "+text)
 }
 
 func switchTime(value string) time.Time {

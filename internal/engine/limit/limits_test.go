@@ -140,16 +140,16 @@ func TestTallies(t *testing.T) {
 func TestAThresholdWarnsOnce(t *testing.T) {
 	r := newRig(t)
 	r.set(budget.Budget{Project: "shop", Limit: money.Dollar, WarnAt: []int{100}})
-	alerts := make(chan budget.Alert, 10)
 	for range 2 {
-		w := NewWarner(r.Limits, func(_ context.Context, a budget.Alert) error { alerts <- a; return nil })
+		w := NewWarner(r.Limits, func() {})
 		w.Count(r.spend("shop", money.Dollar, store.API))
 		w.Close()
 	}
+	alerts, err := budget.Webhook.Unsent(t.Context(), r.db.Reader)
 	if len(alerts) != 1 {
-		t.Fatalf("got %d alerts", len(alerts))
+		t.Fatalf("got %d alerts: %v", len(alerts), err)
 	}
-	if a := <-alerts; a.Percent != 100 || !strings.Contains(a.Text, "shop") {
+	if a := alerts[0]; a.Percent != 100 || !strings.Contains(a.Text, "shop") {
 		t.Errorf("got %+v", a)
 	}
 }

@@ -1,6 +1,7 @@
 package limit
 
 import (
+	"cmp"
 	"context"
 	"sync"
 	"time"
@@ -12,13 +13,13 @@ import (
 	"github.com/hmeter/hmeter/store"
 )
 
-// A Warner sends the alerts on budgets, on calls that escape them, and on projects
-// that leave their plan.
+// A Warner raises the alerts on budgets, on calls that escape them, and on projects
+// that leave their plan. They then wait in the store until they are delivered.
 type Warner struct {
 	limits  *Limits
-	deliver func(context.Context, budget.Alert) error
+	raised  func()
+	failing bool // the last look could not use the store
 	due     syncutil.Signal
-	sending sync.WaitGroup
 
 	// checked holds the projects and providers whose calls by use have been
 	// looked into since their last call on a plan.
@@ -27,12 +28,12 @@ type Warner struct {
 	mu       sync.Mutex // guards the rest
 	unpriced []store.Record
 	paid     []store.Record
-	failure  error // of the last alert
 }
 
-// NewWarner returns a warner, which the caller must run and then close.
-func NewWarner(limits *Limits, deliver func(context.Context, budget.Alert) error) *Warner {
-	w := &Warner{limits: limits, deliver: deliver, due: syncutil.NewSignal(), checked: memo.New[[2]string, bool](1024)}
+// NewWarner returns a warner, which the caller must run and then close. It calls
+// raised after each new alert.
+func NewWarner(limits *Limits, raised func()) *Warner {
+	w := &Warner{limits: limits, raised: raised, due: syncutil.NewSignal(), checked: memo.New[[2]string, bool](mostChecked)}
 	w.Wake() // for the edits made while the daemon was down
 	return w
 }
@@ -40,11 +41,11 @@ func NewWarner(limits *Limits, deliver func(context.Context, budget.Alert) error
 // Wake has the budgets looked at soon. Call it after [Limits.Reload].
 func (w *Warner) Wake() { w.due.Send() }
 
-// Close looks at the last records, and waits until the alerts are sent.
-func (w *Warner) Close() {
-	w.look()
-	w.sending.Wait()
-}
+// Close looks at the last records.
+func (w *Warner) Close() { w.look() }
+
+// mostChecked bounds the projects and providers that are remembered.
+const mostChecked = 1024
 
 // mostUnpriced bounds the unpriced calls that one look takes up. The rest are more of the same.
 const mostUnpriced = 64
@@ -78,7 +79,10 @@ func (w *Warner) Count(r *store.Record) {
 	}
 }
 
-// Run sends the alerts that come due, until ctx ends.
+// retryPause is the wait after the store has failed.
+const retryPause = 5 * time.Second
+
+// Run raises the alerts that come due, until ctx ends.
 func (w *Warner) Run(ctx context.Context) {
 	for {
 		select {
@@ -86,64 +90,79 @@ func (w *Warner) Run(ctx context.Context) {
 			return
 		case <-w.due:
 		}
-		w.look()
-		select { // so that a flood of records costs few sums
+		pause := time.Second // so that a flood of records costs few sums
+		if !w.look() {
+			pause = retryPause
+			w.Wake()
+		}
+		select {
 		case <-ctx.Done():
-		case <-time.After(time.Second):
+		case <-time.After(pause):
 		}
 	}
 }
 
-func (w *Warner) look() {
+// look reports whether it could decide on every alert. If not, it keeps the calls for the next look.
+func (w *Warner) look() bool {
 	w.mu.Lock()
 	paid, unpriced := w.paid, w.unpriced
 	w.paid, w.unpriced = nil, nil
 	w.mu.Unlock()
 	budgets := *w.limits.budgets.Load()
 	if len(paid)+len(unpriced)+len(budgets) == 0 {
-		return
+		return true
 	}
+	err := w.raise(budgets, paid, unpriced)
+	if err != nil && !w.failing {
+		w.limits.log.Warn("decide on a warning", "error", err)
+	}
+	w.failing = err != nil
+	if w.failing {
+		w.mu.Lock()
+		defer w.mu.Unlock()
+		w.paid, w.unpriced = append(paid, w.paid...), append(unpriced, w.unpriced...)
+		w.paid, w.unpriced = w.paid[:min(len(w.paid), mostChecked)], w.unpriced[:min(len(w.unpriced), mostUnpriced)]
+	}
+	return !w.failing
+}
+
+func (w *Warner) raise(budgets []budget.Budget, paid, unpriced []store.Record) (failure error) {
 	ctx, cancel := context.WithTimeout(context.Background(), 10*time.Second)
 	defer cancel()
 	db := w.limits.db
-	_ = db.Flush(ctx) // status tells of a store that fails
+	if err := db.Flush(ctx); err != nil {
+		return err
+	}
+	tell := func(a *budget.Alert, err error) {
+		failure = cmp.Or(failure, err)
+		if a != nil {
+			w.limits.log.Warn(a.Text)
+			w.raised()
+		}
+	}
 	for _, b := range budgets {
-		if s, err := b.Status(ctx, db.Reader, time.Now()); err == nil {
-			w.send(s.Warning(ctx, db))
+		s, err := b.Status(ctx, db.Reader, time.Now())
+		failure = cmp.Or(failure, err)
+		if err == nil {
+			tell(s.Warning(ctx, db))
 		}
 	}
 	for _, r := range paid {
-		w.send(budget.SwitchWarning(ctx, db, &r))
+		tell(budget.SwitchWarning(ctx, db, &r))
 	}
 	for _, r := range unpriced {
 		for _, b := range budgets {
-			w.send(b.UnpricedWarning(ctx, db, &r))
+			tell(b.UnpricedWarning(ctx, db, &r))
 		}
 		for _, c := range w.limits.caps.Around(w.limits.callers.Run(r.Run)) {
-			if !c.warned.Swap(true) {
-				w.send(budget.Unpriced(&r, "the --max-cost of its command"), nil)
+			if !c.warned.Load() {
+				a, err := budget.CapWarning(db, &r)
+				c.warned.Store(err == nil)
+				tell(a, err)
 			}
 		}
 	}
-}
-
-func (w *Warner) send(a *budget.Alert, err error) {
-	if err != nil {
-		w.limits.log.Warn("decide on a warning", "error", err)
-	}
-	if a == nil {
-		return
-	}
-	w.limits.log.Warn(a.Text)
-	w.sending.Go(func() {
-		err := w.deliver(context.Background(), *a)
-		if err != nil {
-			w.limits.log.Error("send a warning to the webhook", "error", err)
-		}
-		w.mu.Lock()
-		defer w.mu.Unlock()
-		w.failure = err
-	})
+	return failure
 }
 
 // Describe adds to the status. If the store cannot be read, other notes say so.
@@ -157,10 +176,5 @@ func (w *Warner) Describe(ctx context.Context, s *control.Status) {
 	switches, _ := budget.RecentSwitches(ctx, w.limits.db.Reader, time.Now())
 	for _, text := range switches {
 		s.Notes = append(s.Notes, control.Note{Code: "billing", Text: text, Fix: "hmeter report today --by project,key"})
-	}
-	w.mu.Lock()
-	defer w.mu.Unlock()
-	if w.failure != nil {
-		s.Notes = append(s.Notes, control.Note{Code: "webhook", Text: "the last warning did not reach the webhook: " + w.failure.Error()})
 	}
 }

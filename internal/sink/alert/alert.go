@@ -20,38 +20,18 @@ import (
 
 	"github.com/hmeter/hmeter/internal/base/safetext"
 	"github.com/hmeter/hmeter/internal/data/budget"
-	"github.com/hmeter/hmeter/internal/data/config"
 )
 
-// Send delivers an alert in each way that is turned on. A machine without a
-// desktop is no error, and no error holds the webhook's URL.
-func Send(ctx context.Context, c config.Alerts, owner int, a budget.Alert) error {
-	ctx, cancel := context.WithTimeout(ctx, time.Minute)
-	defer cancel()
-	a.Text = safetext.Line(a.Text)
-	if c.Desktop == nil || *c.Desktop {
-		notify(ctx, owner, a.Text)
-	}
-	if c.Webhook == "" {
-		return nil
-	}
-	// Chat services read mentions and links in the text.
-	a.Text = strings.NewReplacer("<", "‹", ">", "›").Replace(a.Text)
-	err := post(ctx, c.Webhook, a)
-	for pause := time.Second; err != nil && pause < 20*time.Second; pause *= 4 {
-		select {
-		case <-ctx.Done():
-			return err
-		case <-time.After(pause):
-		}
-		err = post(ctx, c.Webhook, a)
-	}
-	return err
-}
+// attemptTimeout bounds one attempt to deliver one alert.
+const attemptTimeout = 10 * time.Second
 
+// errRefused says that the fault may lie with one alert, and not with the webhook.
+var errRefused = errors.New("the webhook refused it")
+
+// post returns no error that holds the webhook's URL.
 func post(ctx context.Context, webhook string, a budget.Alert) error {
-	ctx, cancel := context.WithTimeout(ctx, 10*time.Second)
-	defer cancel()
+	// Chat services read mentions and links in the text.
+	a.Text = strings.NewReplacer("<", "‹", ">", "›").Replace(safetext.Line(a.Text))
 	body, err := json.Marshal(a)
 	if err != nil {
 		return err
@@ -70,26 +50,31 @@ func post(ctx context.Context, webhook string, a budget.Alert) error {
 		return err
 	}
 	resp.Body.Close()
-	if resp.StatusCode/100 != 2 {
-		return fmt.Errorf("the webhook answered with status %d", resp.StatusCode)
+	switch status := resp.StatusCode; {
+	case status == http.StatusBadRequest, status == http.StatusRequestEntityTooLarge, status == http.StatusUnprocessableEntity:
+		return fmt.Errorf("%w with status %d", errRefused, status)
+	case status/100 != 2:
+		return fmt.Errorf("the webhook answered with status %d", status)
 	}
 	return nil
 }
 
-func notify(ctx context.Context, owner int, text string) {
+// notify fails while the owner is not logged in. A machine without a desktop is no error.
+func notify(ctx context.Context, owner int, text string) error {
 	u, err := user.LookupId(strconv.Itoa(owner))
 	if err != nil {
-		return
+		return err
 	}
-	ctx, cancel := context.WithTimeout(ctx, 10*time.Second)
-	defer cancel()
-	argv := desktopCommand(runtime.GOOS, u.Uid, text)
+	argv := desktopCommand(runtime.GOOS, u.Uid, safetext.Line(text))
 	cmd := exec.CommandContext(ctx, argv[0], argv[1:]...)
 	cmd.Dir, cmd.Env = "/", []string{"HOME=" + u.HomeDir, "LANG=C.UTF-8", "DBUS_SESSION_BUS_ADDRESS=unix:path=/run/user/" + u.Uid + "/bus"}
 	if gid, _ := strconv.Atoi(u.Gid); runtime.GOOS != "darwin" { // there, sudo changes the user
 		cmd.SysProcAttr = &syscall.SysProcAttr{Credential: &syscall.Credential{Uid: uint32(owner), Gid: uint32(gid)}}
 	}
-	_ = cmd.Run() // the log and the status have the warning too
+	if err := cmd.Run(); !errors.Is(err, exec.ErrNotFound) {
+		return err
+	}
+	return nil
 }
 
 // desktopCommand passes the text as an argument, where it cannot be taken for code.
