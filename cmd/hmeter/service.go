@@ -46,7 +46,7 @@ func serviceCommand(p *paths.Paths) *cobra.Command {
 			if err := daemonctl.NeedRoot("up"); err != nil {
 				return err
 			}
-			return service.Supervise(cmd.Context(), *p)
+			return service.Here().Supervise(cmd.Context(), *p, cmd.ErrOrStderr())
 		},
 	})
 	return cmd

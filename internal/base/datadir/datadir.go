@@ -19,7 +19,12 @@ import (
 // Prepare makes the folders, which only root can write, and lets the owner read
 // the private one. It returns the owner: the user who ran sudo, or else the one
 // remembered, or else root.
-func Prepare(p paths.Paths) (owner int, err error) {
+func Prepare(p paths.Paths) (owner int, err error) { return prepare(p, true) }
+
+// Repair is like [Prepare], but a remembered owner stays.
+func Repair(p paths.Paths) (owner int, err error) { return prepare(p, Owner(p) == 0) }
+
+func prepare(p paths.Paths, sudoerOwns bool) (owner int, err error) {
 	if err := Check(p); err != nil {
 		return 0, err
 	}
@@ -32,9 +37,12 @@ func Prepare(p paths.Paths) (owner int, err error) {
 		}
 	}
 	owner = Owner(p)
-	if uid, err := strconv.Atoi(os.Getenv("SUDO_UID")); err == nil && uid > 0 && uid != owner {
+	if uid, _ := strconv.Atoi(os.Getenv("SUDO_UID")); sudoerOwns && uid > 0 {
 		owner = uid
-		if err := files.WriteAtomic(p.Owner(), fmt.Appendln(nil, uid), 0o644); err != nil {
+	}
+	// Root is written down too, since the file tells Check whose folder this is.
+	if _, err := os.Stat(p.Owner()); err != nil || owner != Owner(p) {
+		if err := files.WriteAtomic(p.Owner(), fmt.Appendln(nil, owner), 0o644); err != nil && owner != 0 {
 			return 0, fmt.Errorf("remember the owner: %w", err)
 		}
 	}

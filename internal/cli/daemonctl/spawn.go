@@ -2,6 +2,7 @@ package daemonctl
 
 import (
 	"cmp"
+	"context"
 	"encoding/json"
 	"errors"
 	"fmt"
@@ -29,39 +30,77 @@ func commandLine(p paths.Paths, opts control.Options) []string {
 	return args
 }
 
-// A Child is a daemon that this process has started. It outlives this process.
-type Child struct {
-	Status  control.Status // as capture went live
-	cmd     *exec.Cmd
-	reports *json.Decoder
+// A Daemon is one that this process has started or adopted. It outlives this process.
+type Daemon struct {
+	Status control.Status // as capture went live, or at the adoption
+	// Wait returns nil when the daemon has been told to go down, though it may still
+	// be finishing streams, and an error if it has died.
+	Wait    func() error
+	process *os.Process
+}
+
+// Stop tells the daemon to go down. A second call would cut its streams.
+func (d *Daemon) Stop() { _ = d.process.Signal(syscall.SIGTERM) } // if it has died, Wait says so
+
+// AdoptOrSpawn returns the daemon that is running, or else starts one. ctx must last for its Wait.
+func AdoptOrSpawn(ctx context.Context, p paths.Paths, opts control.Options) (d *Daemon, adopted bool, err error) {
+	for range 3 { // another daemon may win the lock, and then fail
+		d, err = adopt(ctx, p)
+		if !errors.Is(err, control.ErrDown) {
+			return d, true, err
+		}
+		d, err = Spawn(p, opts)
+		if !errors.Is(err, control.ErrRunning) {
+			break
+		}
+	}
+	return d, false, err
+}
+
+func adopt(ctx context.Context, p paths.Paths) (*Daemon, error) {
+	status, err := running(ctx, p)
+	if err != nil {
+		return nil, err
+	}
+	process, err := os.FindProcess(status.PID)
+	return &Daemon{Status: status, process: process, Wait: func() error {
+		if _, err := control.AwaitDown.Call(ctx, p.Socket(), control.None{}); err != nil {
+			return fmt.Errorf("the daemon died: %w", err)
+		}
+		return nil
+	}}, err
 }
 
 // Spawn runs a daemon in a session of its own, and returns once capture is live.
-func Spawn(p paths.Paths, opts control.Options) (*Child, error) {
+func Spawn(p paths.Paths, opts control.Options) (*Daemon, error) {
 	self, err := os.Executable()
 	if err != nil {
 		return nil, err
 	}
-	reports, tell, err := os.Pipe()
+	pipe, tell, err := os.Pipe()
 	if err != nil {
 		return nil, err
 	}
-	c := &Child{cmd: exec.Command(self, commandLine(p, opts)...), reports: json.NewDecoder(reports)}
-	c.cmd.Dir, c.cmd.Env, c.cmd.ExtraFiles = "/", append(os.Environ(), control.ReadyVar+"=1"), []*os.File{tell}
-	c.cmd.SysProcAttr = &syscall.SysProcAttr{Setsid: true}
+	cmd, reports := exec.Command(self, commandLine(p, opts)...), json.NewDecoder(pipe)
+	cmd.Dir, cmd.Env, cmd.ExtraFiles = "/", append(os.Environ(), control.ReadyVar+"=1"), []*os.File{tell}
+	cmd.SysProcAttr = &syscall.SysProcAttr{Setsid: true}
 	closeInherited()
-	err = c.cmd.Start()
+	err = cmd.Start()
 	tell.Close()
 	if err != nil {
 		return nil, fmt.Errorf("start the daemon: %w", err)
 	}
 	var r control.Readiness
-	errRead := c.reports.Decode(&r)
+	errRead := reports.Decode(&r)
 	if errRead == nil && r.Error == "" {
-		c.Status = r.Status
-		return c, nil
+		return &Daemon{Status: r.Status, process: cmd.Process, Wait: func() error {
+			if reports.Decode(new(control.Readiness)) == nil {
+				return nil
+			}
+			return fmt.Errorf("the daemon died: %w", cmp.Or(cmd.Wait(), io.ErrUnexpectedEOF))
+		}}, nil
 	}
-	errExit := c.cmd.Wait()
+	errExit := cmd.Wait()
 	switch {
 	case errRead != nil:
 		return nil, fmt.Errorf("the daemon ended as it started (%w); see `hmeter logs`", cmp.Or(errExit, errRead))
@@ -80,15 +119,3 @@ func closeInherited() {
 		}
 	}
 }
-
-// Wait returns nil when the daemon has been told to go down, though it may still
-// be finishing streams, and an error if it has died.
-func (c *Child) Wait() error {
-	if c.reports.Decode(new(control.Readiness)) == nil {
-		return nil
-	}
-	return fmt.Errorf("the daemon died: %w", cmp.Or(c.cmd.Wait(), io.ErrUnexpectedEOF))
-}
-
-// Stop tells the daemon to go down. A second call would cut its streams.
-func (c *Child) Stop() { _ = c.cmd.Process.Signal(syscall.SIGTERM) } // if it has died, Wait says so

@@ -74,11 +74,18 @@ func checkDaemon(s control.Status) (checks []Check) {
 	return checks
 }
 
-func checkService(p paths.Paths) Check {
-	if file := service.Here().Installed(p); file != "" {
+func checkService(p paths.Paths, s control.Status) Check {
+	const install = "sudo hmeter service install"
+	switch file := service.Here().Installed(p); {
+	case file == "":
+		return Check{"service", Note, "none, so hmeter does not start at boot or after a crash", install}
+	case !service.Here().Running():
+		return Check{"service", Note, "it is installed, but systemd is not running, so nothing is watching the daemon", ""}
+	case s.Verdict != control.IsDown && !service.Watching(p):
+		return Check{"service", Bad, "it is installed, but is not watching the daemon, so a crash would end capture", install}
+	default:
 		return Check{"service", OK, file, ""}
 	}
-	return Check{"service", Note, "none, so hmeter does not start at boot or after a crash", "sudo hmeter service install"}
 }
 
 func checkTrust(ctx context.Context, p paths.Paths) []Check {

@@ -5,6 +5,7 @@ import (
 	"encoding/xml"
 	"errors"
 	"fmt"
+	"os/exec"
 	"path/filepath"
 	"strings"
 	"time"
@@ -14,7 +15,10 @@ import (
 	"github.com/hmeter/hmeter/tlsmitm/trust"
 )
 
-type launchd struct{ dir, tool string }
+type launchd struct {
+	dir, tool   string
+	run, sysctl string // the folder for files of this boot, and the tool that names it
+}
 
 const (
 	label  = "com.github.hmeter"
@@ -55,6 +59,8 @@ func (launchd) word(text string) string {
 	return "<string>" + escaped.String() + "</string>"
 }
 
+func (launchd) Running() bool { return true }
+
 // prepare installs the CA. If the user cancels the dialog, status says so.
 func (launchd) prepare(ctx context.Context, p paths.Paths) error {
 	if err := daemonctl.InstallCA(ctx, p); !errors.Is(err, trust.ErrSystemStore) {
@@ -83,3 +89,12 @@ func (l launchd) stop(ctx context.Context) error { return command(ctx, l.tool, "
 
 // disable leaves no mark in launchd's database: removing the file is enough.
 func (launchd) disable(context.Context) error { return nil }
+
+// endMark has the id of the boot in its name, as nothing promises that macOS empties the folder.
+func (l launchd) endMark() string {
+	boot, err := exec.Command(l.sysctl, "-n", "kern.bootsessionuuid").Output()
+	if err != nil {
+		return ""
+	}
+	return filepath.Join(l.run, label+".ended."+strings.TrimSpace(string(boot)))
+}

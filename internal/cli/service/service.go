@@ -33,6 +33,8 @@ type manager interface {
 	define(argv []string, p paths.Paths) string
 	// word returns a text as it stands in a definition's command.
 	word(string) string
+	// Running reports whether the manager itself runs. In a container it may not.
+	Running() bool
 	// prepare does what the daemon cannot do under this manager.
 	prepare(context.Context, paths.Paths) error
 	enable(context.Context) error
@@ -40,6 +42,8 @@ type manager interface {
 	stop(context.Context) error
 	// disable is called before the file is removed.
 	disable(context.Context) error
+	// endMark returns, to the supervisor, a path that is empty at each boot, or "".
+	endMark() string
 }
 
 // A Service is hmeter's place with the system's service manager.
@@ -48,7 +52,7 @@ type Service struct{ manager }
 // Here returns the service of this system, installed or not.
 func Here() Service {
 	if runtime.GOOS == "darwin" {
-		return Service{launchd{dir: "/Library/LaunchDaemons", tool: "/bin/launchctl"}}
+		return Service{launchd{dir: "/Library/LaunchDaemons", tool: "/bin/launchctl", run: "/var/run", sysctl: "/usr/sbin/sysctl"}}
 	}
 	return Service{systemd{}}
 }
@@ -116,6 +120,7 @@ func (s Service) Uninstall(ctx context.Context, p paths.Paths) (bool, error) {
 	// A manager that does not know the service has nothing to stop or disable.
 	_, _ = s.stop(ctx), s.disable(ctx)
 	os.Remove(optionsFile(p))
+	os.Remove(watchFile(p))
 	return true, os.Remove(s.file())
 }
 
@@ -130,7 +135,7 @@ func (s Service) Launcher(stderr io.Writer, keep bool) daemonctl.Launcher {
 				opts = saved
 			}
 			status, err := s.launch(ctx, p, opts)
-			if err != nil && errSaved == nil {
+			if err != nil && !errors.Is(err, control.ErrRunning) && errSaved == nil {
 				err = errors.Join(err, save(optionsFile(p), saved))
 			}
 			if !errors.Is(err, errManager) {
@@ -138,11 +143,11 @@ func (s Service) Launcher(stderr io.Writer, keep bool) daemonctl.Launcher {
 			}
 			fmt.Fprintf(stderr, "hmeter: starting without the service, since %v\n", err)
 		}
-		child, err := daemonctl.Spawn(p, opts)
+		daemon, err := daemonctl.Spawn(p, opts)
 		if err != nil {
 			return control.Status{}, err
 		}
-		return child.Status, nil
+		return daemon.Status, nil
 	}
 }
 
@@ -157,12 +162,16 @@ func (s Service) launch(ctx context.Context, p paths.Paths, opts control.Options
 		return control.Status{}, err
 	}
 	os.Remove(resultFile(p))
-	if err := s.restart(ctx); err != nil {
+	// With a result, it is the daemon that has failed, and not the manager.
+	if err := s.restart(ctx); err != nil && !exists(resultFile(p)) {
 		return control.Status{}, fmt.Errorf("%w: %w", errManager, err)
 	}
 	r := result{Error: "the service did not start the daemon; see `hmeter logs`, and the system's log"}
 	for deadline := time.Now().Add(time.Minute); load(resultFile(p), &r) != nil && time.Now().Before(deadline); {
 		time.Sleep(20 * time.Millisecond)
+	}
+	if r.Adopted {
+		return r.Status, control.ErrRunning
 	}
 	if r.Error != "" {
 		return r.Status, errors.Join(errors.New(r.Error), s.stop(ctx))

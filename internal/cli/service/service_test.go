@@ -2,6 +2,8 @@ package service
 
 import (
 	"encoding/xml"
+	"errors"
+	"io/fs"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -61,5 +63,27 @@ func TestLaunchdLifeCycle(t *testing.T) {
 	}
 	if log, _ := os.ReadFile(dir + "/log"); string(log) != "enable\nbootout\nbootstrap\nbootstrap\nbootout\n" {
 		t.Errorf("launchctl was told:\n%s", log)
+	}
+}
+
+func TestUnderLaunchdOnlyAStartOnRequestEndsDown(t *testing.T) {
+	dir := t.TempDir()
+	p, s := paths.Paths{Data: dir}, Service{launchd{run: dir, sysctl: dir + "/sysctl"}}
+	if err := errors.Join(os.Mkdir(p.State(), 0o700), os.WriteFile(p.StayDown(), nil, 0o600)); err != nil {
+		t.Fatal(err)
+	}
+	for _, step := range []struct {
+		boot   string
+		starts bool
+	}{{"A", false}, {"B", false}, {"B", true}} {
+		if err := os.WriteFile(dir+"/sysctl", []byte("#!/bin/sh\necho "+step.boot), 0o755); err != nil {
+			t.Fatal(err)
+		}
+		// There are no saved options, so a start gets no further than that.
+		var said strings.Builder
+		err := s.Supervise(t.Context(), p, &said)
+		if errors.Is(err, fs.ErrNotExist) != step.starts || exists(p.StayDown()) == step.starts || strings.Contains(said.String(), "sudo hmeter up") == step.starts {
+			t.Errorf("%+v: %v; it said %q", step, err, said.String())
+		}
 	}
 }

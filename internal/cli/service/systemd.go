@@ -4,7 +4,9 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"net"
 	"os"
+	"path/filepath"
 	"strconv"
 	"strings"
 
@@ -26,13 +28,16 @@ StartLimitIntervalSec=120
 StartLimitBurst=20
 
 [Service]
-Type=exec
+Type=notify
 ExecStart=%[1]s
 Restart=on-failure
 RestartSec=1
 # After "hmeter down" the daemon outlives this service, to finish its streams.
 KillMode=process
 LimitNOFILE=65536
+# A file here tells a start on request from the one at boot.
+RuntimeDirectory=hmeter-service
+RuntimeDirectoryPreserve=yes
 
 # The daemon reads users' projects and /proc, and changes the network and the
 # trust store, so those cannot be closed to it. It drops SYS_ADMIN itself where
@@ -77,8 +82,10 @@ func (systemd) prepare(context.Context, paths.Paths) error { return nil }
 
 func (systemd) enable(ctx context.Context) error { return command(ctx, "systemctl", "enable", unit) }
 
-func (systemd) restart(ctx context.Context) error {
-	if _, err := os.Stat("/run/systemd/system"); err != nil {
+func (systemd) Running() bool { return exists("/run/systemd/system") }
+
+func (s systemd) restart(ctx context.Context) error {
+	if !s.Running() {
 		return errors.New("systemd is not running")
 	}
 	_ = command(ctx, "systemctl", "reset-failed", unit) // it fails for a unit that has never run
@@ -88,3 +95,23 @@ func (systemd) restart(ctx context.Context) error {
 func (systemd) stop(ctx context.Context) error { return command(ctx, "systemctl", "stop", unit) }
 
 func (systemd) disable(ctx context.Context) error { return command(ctx, "systemctl", "disable", unit) }
+
+func (systemd) endMark() string {
+	if dir := os.Getenv("RUNTIME_DIRECTORY"); dir != "" {
+		return filepath.Join(dir, "ended")
+	}
+	return "" // the unit of an earlier version has none
+}
+
+// notifier returns a function that ends the wait of `systemctl start`, and sets the
+// line that `systemctl status` shows; see sd_notify(3). Elsewhere it does nothing.
+func notifier() func(status string) {
+	socket := os.Getenv("NOTIFY_SOCKET")
+	os.Unsetenv("NOTIFY_SOCKET") // it is not for the daemon
+	return func(status string) {
+		if conn, err := net.Dial("unixgram", socket); err == nil {
+			fmt.Fprintf(conn, "READY=1\nSTATUS=%s", status)
+			conn.Close()
+		}
+	}
+}
