@@ -45,7 +45,7 @@ var commands = []func(*paths.Paths) *cobra.Command{
 	upCommand, downCommand, statusCommand, attachCommand, detachCommand, runCommand, gapsCommand,
 
 	reportCommand, topCommand, tailCommand, dashboardCommand, statuslineCommand, budgetCommand,
-	pricesCommand, repriceCommand, retagCommand, pruneCommand, syncCommand,
+	pricesCommand, repriceCommand, retagCommand, pruneCommand, syncCommand, backupCommand, restoreCommand,
 
 	showCommand, diffCommand, exportCommand, importCommand, replayCommand,
 

@@ -7,6 +7,7 @@ import (
 	"runtime/metrics"
 	"strconv"
 
+	"github.com/hmeter/hmeter/internal/data/backup"
 	"github.com/hmeter/hmeter/internal/data/budget"
 	"github.com/hmeter/hmeter/internal/data/control"
 	"github.com/hmeter/hmeter/internal/data/edit"
@@ -95,6 +96,7 @@ func (d *daemon) serveEdits() {
 	ledger.Reprice.Serve(d.server, env, repriced)
 	ledger.SavePrices.Serve(d.server, env, repriced)
 	trace.Insert.Serve(d.server, env, d.edited)
+	backup.Merge.Serve(d.server, env, d.edited)
 }
 
 // edited follows each change of stored data.

@@ -97,10 +97,18 @@ type Saved struct {
 	Changed int       `json:"changed"`
 }
 
-// Save checks an update's table and puts it where Load finds it.
-func Save(p paths.Paths, table string) (Saved, error) {
+// DateOf checks an update's table, and returns the date of its prices.
+func DateOf(table string) (time.Time, error) {
+	c, _, err := openTable(table)
+	if err != nil {
+		return time.Time{}, err
+	}
+	return c.date, nil
+}
+
+func openTable(table string) (*catalog, []*model, error) {
 	if len(table) > maxTable {
-		return Saved{}, fmt.Errorf("the price table is larger than the limit of %d MB", maxTable>>20)
+		return nil, nil, fmt.Errorf("the price table is larger than the limit of %d MB", maxTable>>20)
 	}
 	c, err := openCatalog(table)
 	var models []*model
@@ -108,7 +116,16 @@ func Save(p paths.Paths, table string) (Saved, error) {
 		models, err = c.decode(`{"list":`)
 	}
 	if err != nil {
-		return Saved{}, fmt.Errorf("the price table: %w", err)
+		return nil, nil, fmt.Errorf("the price table: %w", err)
+	}
+	return c, models, nil
+}
+
+// Save checks an update's table and puts it where Load finds it.
+func Save(p paths.Paths, table string) (Saved, error) {
+	c, models, err := openTable(table)
+	if err != nil {
+		return Saved{}, err
 	}
 	before := []*catalog{mustOpen(builtIn)}
 	if c.date.Before(before[0].date) {
