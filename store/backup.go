@@ -20,7 +20,7 @@ type Item struct {
 	Lost    int64    `json:"lost,omitempty"` // as in [Info]
 }
 
-// An Uptime is a time during which hmeter was metering.
+// An Uptime is a [Capture] as it moves to another database, where it has ended.
 type Uptime struct {
 	Writer string    `json:"writer"`
 	Since  time.Time `json:"since"`
@@ -98,6 +98,10 @@ func (r *Reader) Dump(ctx context.Context, visit func(Item) error) error {
 		return errVisit
 	}
 	err := r.view(ctx, func(tx *sql.Tx) error {
+		captures, err := (&Reader{path: r.path, tx: tx}).Captures(ctx)
+		if err != nil {
+			return err
+		}
 		now := time.Now().UTC()
 		for after := int64(0); ; {
 			page, err := listRecords(tx, "WHERE seq > ? ORDER BY seq LIMIT ?", after, maxPage)
@@ -115,16 +119,20 @@ func (r *Reader) Dump(ctx context.Context, visit func(Item) error) error {
 		for i := 0; i < len(orphans) && err == nil; i++ {
 			err = pass(Item{Record: &orphans[i]})
 		}
-		for _, table := range []itemTable{gapItems, captureItems, lostItems, settingItems} {
+		for i := 0; i < len(captures) && err == nil; i++ {
+			u := Uptime{captures[i].Writer, captures[i].Since, captures[i].Until}
+			if captures[i].On {
+				u.Until = now
+			}
+			err = pass(Item{Uptime: &u})
+		}
+		for _, table := range []itemTable{gapItems, lostItems, settingItems} {
 			if err != nil {
 				break
 			}
 			err = table.each(tx, onwards, 0, func(_ int64, item Item) error {
 				if item == (Item{}) || item.Setting != nil && !item.Setting.Portable() {
 					return nil
-				}
-				if c := item.Uptime; c != nil && now.Sub(c.Until) < 2*heartbeat && r.running(tx, c) {
-					c.Until = now
 				}
 				return pass(item)
 			})
@@ -135,13 +143,6 @@ func (r *Reader) Dump(ctx context.Context, visit func(Item) error) error {
 		return errVisit
 	}
 	return err
-}
-
-// running reports whether a capture has not ended.
-func (r *Reader) running(tx *sql.Tx, c *Uptime) bool {
-	var ended bool
-	err := tx.QueryRow("SELECT ended FROM captures WHERE writer = ? AND since = ?", c.Writer, c.Since.UnixMicro()).Scan(&ended)
-	return err == nil && !ended && r.alive(c.Writer)
 }
 
 // A Merged says what became of an item.

@@ -104,6 +104,8 @@ func pack(text string) []byte {
 func TestAFreshMachineGetsEverything(t *testing.T) {
 	const records = batchEntries + 10
 	from, env := used(t, records)
+	w := recording.NewWriter(from, new(config.Record)) // for a call that begins during the backup
+	check(t, w.Write(slices.Values([]*recording.Piece{{ID: "later", Time: time.Now().AddDate(1, 0, 0), Head: []byte("h"), Body: []byte("b")}})), w.Close())
 	backup, to := backUp(t, from), fresh(t)
 	if text := unpack(backup); strings.Contains(text, "hunter2") || strings.Contains(text, "cursor/") {
 		t.Error("the backup has a secret or a cursor")

@@ -101,13 +101,13 @@ func Write(ctx context.Context, p paths.Paths, file io.Writer) (Written, error) 
 	buffered := bufio.NewWriterSize(file, 256<<10)
 	text := gzip.NewWriter(buffered)
 	w := &writer{ctx: ctx, out: text}
-	began := time.Now()
-	err := json.NewEncoder(text).Encode(header{format, began.UTC(), version.String()})
+	w.moment = time.Now()
+	err := json.NewEncoder(text).Encode(header{format, w.moment.UTC(), version.String()})
 	if err == nil {
 		err = w.putStore(store.NewReader(p.DB()))
 	}
 	if err == nil {
-		err = recording.Dump(p, began, func(piece *recording.Piece) error { return w.put(entry{bulk: bulk{Recording: piece}}) })
+		err = recording.Dump(p, w.moment, func(piece *recording.Piece) error { return w.put(entry{bulk: bulk{Recording: piece}}) })
 	}
 	if err == nil {
 		err = w.putFiles(p)
@@ -130,6 +130,8 @@ func Write(ctx context.Context, p paths.Paths, file io.Writer) (Written, error) 
 type writer struct {
 	ctx context.Context
 	out io.Writer
+	// moment is when the backup began, or the start of its latest record if that is later.
+	moment time.Time
 	Written
 	unsound int64 // entries that a restore would refuse
 	why     error
@@ -164,6 +166,9 @@ func (w *writer) putStore(r *store.Reader) error {
 	return r.Dump(w.ctx, func(item store.Item) error {
 		if item.Setting != nil && budget.IsUnsent(*item.Setting) { // this machine's daemon delivers it
 			return nil
+		}
+		if item.Record != nil && item.Record.Time.After(w.moment) {
+			w.moment = item.Record.Time
 		}
 		return w.put(entry{Item: item})
 	})

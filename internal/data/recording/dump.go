@@ -12,16 +12,16 @@ import (
 	"github.com/hmeter/hmeter/internal/base/sqlite"
 )
 
-// Dump passes on every piece that is stored at one moment, oldest first. It first
-// waits for those of the calls that had ended by a time.
-func Dump(p paths.Paths, endedBy time.Time, visit func(*Piece) error) error {
+// Dump passes on the pieces of the calls that began up to a time, oldest first. It first
+// waits for those that were on their way then.
+func Dump(p paths.Paths, upTo time.Time, visit func(*Piece) error) error {
 	db, err := openIfAny(p)
 	if db == nil {
 		return err
 	}
 	defer db.Close()
-	time.Sleep(time.Until(endedBy.Add(maxWriteDelay)))
-	rows, err := db.Query(`SELECT id, side, time, head, body FROM piece ORDER BY time`)
+	time.Sleep(min(time.Until(upTo.Add(maxWriteDelay)), maxWriteDelay))
+	rows, err := db.Query(`SELECT id, side, time, head, body FROM piece WHERE time <= ? ORDER BY time`, upTo.UnixMicro())
 	if err != nil {
 		return unreadable(p, err)
 	}
