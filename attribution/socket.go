@@ -2,7 +2,9 @@ package attribution
 
 import (
 	"errors"
+	"net"
 	"net/netip"
+	"time"
 )
 
 // ErrNoSocket means that this network namespace has no such socket.
@@ -28,6 +30,13 @@ func FindSocket(local, remote netip.AddrPort) (Socket, error) {
 	return findSocket(plainAddrPort(local), plainAddrPort(remote))
 }
 
+// MayEndHere reports whether the connection from local to remote may have its other
+// end on this machine, as it has when a transparent proxy has taken it. It is far
+// quicker than a search for that end.
+func MayEndHere(local, remote netip.AddrPort) bool {
+	return mayEndHere(plainAddrPort(local), plainAddrPort(remote))
+}
+
 // Sockets returns the established connections of a process, or with pid 0 those
 // of the whole network namespace.
 func Sockets(pid int) ([]Socket, error) { return establishedSockets(pid) }
@@ -36,6 +45,17 @@ func Sockets(pid int) ([]Socket, error) { return establishedSockets(pid) }
 // Linux that can take a walk over every descriptor of the machine, though
 // processes that were found before, and new ones, are found at once.
 func (s Socket) PID() int { return s.handle.owner(s.UID) }
+
+// Timeouts are the settings by which a socket gives up on a silent peer.
+type Timeouts struct {
+	KeepAlive net.KeepAliveConfig // only Enable is set while it is off
+	User      time.Duration       // TCP_USER_TIMEOUT, or 0
+}
+
+// Timeouts reads the socket's present settings, from a process that holds it. The
+// error is ErrNoSocket if that one does not, and wraps errors.ErrUnsupported on
+// macOS and before Linux 5.6. It needs the right to trace the process.
+func (s Socket) Timeouts(pid int) (Timeouts, error) { return s.handle.timeouts(pid) }
 
 // Destroy resets the connection: its process gets ECONNABORTED. The error is
 // ErrNoSocket if it has ended already, and wraps errors.ErrUnsupported where

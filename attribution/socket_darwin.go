@@ -17,6 +17,15 @@ func (socketHandle) destroy() error {
 	return fmt.Errorf("macOS cannot close another program's connection: %w", errors.ErrUnsupported)
 }
 
+func (socketHandle) timeouts(int) (Timeouts, error) {
+	return Timeouts{}, fmt.Errorf("macOS does not tell another program's keep-alive times: %w", errors.ErrUnsupported)
+}
+
+func mayEndHere(local, _ netip.AddrPort) bool {
+	found, err := selectSockets(func(p pcb) bool { return p.remote == local })
+	return err != nil || len(found) > 0
+}
+
 func findSocket(local, remote netip.AddrPort) (Socket, error) {
 	found, err := selectSockets(func(p pcb) bool { return p.is(local, remote) })
 	if err != nil {

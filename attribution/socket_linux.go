@@ -11,6 +11,8 @@ import (
 
 	"github.com/mdlayher/netlink"
 	"golang.org/x/sys/unix"
+
+	"github.com/hmeter/hmeter/internal/capture/conntrack"
 )
 
 // From linux/inet_diag.h.
@@ -75,10 +77,23 @@ func establishedSockets(pid int) ([]Socket, error) {
 		return all, err
 	}
 	held := map[uint32]bool{}
-	if _, err := anySocketOf(pid, func(inode uint32) bool { held[inode] = true; return false }); err != nil {
+	if _, err := anySocketOf(pid, func(_ int, inode uint32) bool { held[inode] = true; return false }); err != nil {
 		return nil, fmt.Errorf("list the descriptors of process %d: %w", pid, err)
 	}
 	return slices.DeleteFunc(all, func(s Socket) bool { return !held[s.handle.inode] }), nil
+}
+
+func mayEndHere(local, remote netip.AddrPort) bool {
+	exists := func(local, remote netip.AddrPort) bool {
+		found, _ := newSocketHandle(local, remote).ask(unix.SOCK_DIAG_BY_FAMILY, 0, diagAnyState)
+		return slices.ContainsFunc(found, func(s Socket) bool { return s.Remote == remote })
+	}
+	// TPROXY keeps both addresses, and a connect hook changes the socket's own peer.
+	if exists(remote, local) || !exists(local, remote) {
+		return true
+	}
+	entry, err := conntrack.Find(conntrack.Tuple{Src: local, Dst: remote})
+	return !errors.Is(err, conntrack.ErrNotTracked) && entry.Reply.Src != remote
 }
 
 func (h socketHandle) destroy() error {

@@ -10,6 +10,7 @@ import (
 	"syscall"
 	"testing"
 
+	"github.com/hmeter/hmeter/internal/lab"
 	"github.com/hmeter/hmeter/internal/lab/labtest"
 )
 
@@ -146,4 +147,55 @@ func BenchmarkSocketToPID(b *testing.B) {
 	run("new", newLocal, newRemote, newest, false)
 	run("old", local, remote, oldest, false)
 	run("known", local, remote, oldest, true)
+}
+
+// farConnection returns the ends of a connection to the lab's internet.
+func farConnection(tb testing.TB) (local, remote netip.AddrPort) {
+	remote = netip.AddrPortFrom(lab.Addr4(5), 443)
+	conn, err := net.Dial("tcp", remote.String())
+	if err != nil {
+		tb.Fatal(err)
+	}
+	tb.Cleanup(func() { conn.Close() })
+	return conn.LocalAddr().(*net.TCPAddr).AddrPort(), remote
+}
+
+func TestMayEndHere(t *testing.T) {
+	labtest.Run(t, func(t *testing.T, l *labtest.Lab) {
+		config := net.ListenConfig{Control: func(_, _ string, raw syscall.RawConn) (err error) {
+			errRaw := raw.Control(func(fd uintptr) { err = syscall.SetsockoptInt(int(fd), syscall.SOL_IP, syscall.IP_TRANSPARENT, 1) })
+			return errors.Join(errRaw, err)
+		}}
+		config.SetMultipathTCP(false)
+		proxy, err := config.Listen(t.Context(), "tcp", "127.0.0.1:7892")
+		if err != nil {
+			t.Fatal(err)
+		}
+		defer proxy.Close()
+		for _, c := range []struct {
+			rules string
+			want  bool
+		}{
+			{"true", false},
+			{"iptables -t nat -A POSTROUTING -o eth0 -j MASQUERADE --random", false},
+			{"iptables -t nat -A OUTPUT -p tcp -j REDIRECT --to-ports 7892", true},
+			{`iptables -t nat -F; ip rule add fwmark 1 table 7; ip route add local default dev lo table 7
+				iptables -t mangle -A OUTPUT -p tcp --dport 443 -j MARK --set-mark 1
+				iptables -t mangle -A PREROUTING -p tcp --dport 443 -j TPROXY --on-ip 127.0.0.1 --on-port 7892`, true},
+		} {
+			l.Sh(c.rules)
+			if got := MayEndHere(farConnection(t)); got != c.want {
+				t.Errorf("%s: got %v", c.rules, got)
+			}
+		}
+	})
+}
+
+func BenchmarkMayEndHere(b *testing.B) {
+	labtest.Bench(b, func(b *testing.B, _ *labtest.Lab) {
+		local, remote := farConnection(b)
+		for b.Loop() {
+			MayEndHere(local, remote)
+		}
+	})
 }

@@ -54,7 +54,7 @@ func (h socketHandle) owner(uid int) int {
 		return 0
 	}
 	holds := func(pid int) bool {
-		ok, err := anySocketOf(pid, func(inode uint32) bool { return inode == h.inode })
+		ok, err := anySocketOf(pid, func(_ int, inode uint32) bool { return inode == h.inode })
 		if err != nil {
 			socketOwners.forget(pid)
 		}
@@ -116,9 +116,9 @@ func pidsNewestFirst() []int {
 	return pids
 }
 
-// anySocketOf calls match with the inode of each socket of a process, until it
-// returns true. High descriptors come first, as they tend to be the newest.
-func anySocketOf(pid int, match func(inode uint32) bool) (bool, error) {
+// anySocketOf calls match with the descriptor and inode of each socket of a process,
+// until it returns true. High descriptors come first, as they tend to be the newest.
+func anySocketOf(pid int, match func(fd int, inode uint32) bool) (bool, error) {
 	dir, err := unix.Open("/proc/"+strconv.Itoa(pid)+"/fd", unix.O_RDONLY|unix.O_DIRECTORY|unix.O_CLOEXEC, 0)
 	if err != nil {
 		return false, err
@@ -146,7 +146,8 @@ func anySocketOf(pid int, match func(inode uint32) bool) (bool, error) {
 			continue
 		}
 		inode, err := strconv.ParseUint(string(bytes.TrimSuffix(digits, []byte("]"))), 10, 32)
-		if err == nil && match(uint32(inode)) {
+		fd, _ := strconv.Atoi(name) // the kernel names them by number
+		if err == nil && match(fd, uint32(inode)) {
 			return true, nil
 		}
 	}

@@ -51,7 +51,7 @@ func (p *Process) listensOn() (ports []uint16) {
 		for _, s := range listeners {
 			held[s.handle.inode] = false
 		}
-		_, _ = anySocketOf(p.PID, func(inode uint32) bool { // one that has exited holds none
+		_, _ = anySocketOf(p.PID, func(_ int, inode uint32) bool { // one that has exited holds none
 			if _, listens := held[inode]; listens {
 				held[inode] = true
 			}

@@ -21,6 +21,7 @@ import (
 
 	"github.com/hmeter/hmeter/internal/base/kernel"
 	"github.com/hmeter/hmeter/internal/capture"
+	"github.com/hmeter/hmeter/internal/capture/divert"
 )
 
 // leaseTerm can be longer than the other backends', since the hooks read the clock themselves.
@@ -68,7 +69,7 @@ func Start(opts Options) (_ Backend, err error) {
 	if b.misses, err = ringbuf.NewReader(b.objects.Misses); err != nil {
 		return nil, err
 	}
-	if err := errors.Join(b.setNames(), b.renew()); err != nil {
+	if err := errors.Join(b.setNames(), b.objects.Staged.Set(flag(opts.Staged)), b.setUsualSources(), b.renew()); err != nil {
 		return nil, err
 	}
 	b.stopLease = opts.KeepLease(leaseTerm, b.renew)
@@ -92,6 +93,8 @@ func (b *backend) hooks() []hook {
 	return []hook{
 		{b.objects.HmPeername4, cilium.AttachCgroupInet4GetPeername, &b.serving},
 		{b.objects.HmPeername6, cilium.AttachCgroupInet6GetPeername, &b.serving},
+		{b.objects.HmSockname4, cilium.AttachCgroupInet4GetSockname, &b.serving},
+		{b.objects.HmSockname6, cilium.AttachCgroupInet6GetSockname, &b.serving},
 		{b.objects.HmSource, cilium.AttachCGroupSockOps, &b.serving},
 		{b.objects.HmLearn, cilium.AttachCGroupInetIngress, &b.diverting},
 		{b.objects.HmConnect4, cilium.AttachCGroupInet4Connect, &b.diverting},
@@ -131,7 +134,7 @@ func (b *backend) identify(c *capture.Conn) bool {
 	if b.objects.Flows.LookupAndDelete(endpointOf(c.Src), &f) != nil {
 		return false
 	}
-	c.Dst, c.Client = f.Dst.addrPort(), f.client()
+	c.Dst, c.Client, c.Rewritten = f.Dst.addrPort(), f.client(), true
 	return true
 }
 
@@ -156,12 +159,13 @@ func (b *backend) reportMisses(report func(capture.Miss)) {
 func (b *backend) SetTargets(targets []netip.AddrPort) error {
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	var errs []error
+	errs := []error{b.setUsualSources()}
 	next := make(map[netip.AddrPort]bool, len(targets))
 	for _, t := range targets {
 		t = netip.AddrPortFrom(t.Addr().Unmap(), t.Port())
 		next[t] = true
-		errs = append(errs, b.objects.Targets.Put(endpointOf(t), flag(t == capture.SelfTest4 || t == capture.SelfTest6)))
+		target := hooksTarget{Source: sourceFor(t), SelfTest: uint32(flag(t == capture.SelfTest4 || t == capture.SelfTest6))}
+		errs = append(errs, b.objects.Targets.Put(endpointOf(t), target))
 	}
 	for t := range b.targets {
 		if !next[t] {
@@ -172,9 +176,31 @@ func (b *backend) SetTargets(targets []netip.AddrPort) error {
 	return errors.Join(errs...)
 }
 
+// setUsualSources takes the routes to documentation addresses for the default ones.
+func (b *backend) setUsualSources() error {
+	return b.objects.UsualSources.Set([2]hooksEndpoint{sourceFor(capture.SelfTest4), sourceFor(capture.SelfTest6)})
+}
+
+// sourceFor returns the address that the routes give a connection to dst, or zero
+// if there is no route. The hooks cannot ask that themselves. It sends nothing.
+func sourceFor(dst netip.AddrPort) hooksEndpoint {
+	conn, err := net.DialUDP("udp", nil, net.UDPAddrFromAddrPort(dst))
+	if err != nil {
+		return hooksEndpoint{}
+	}
+	defer conn.Close()
+	return *endpointOf(conn.LocalAddr().(*net.UDPAddr).AddrPort())
+}
+
+// Activate makes the backend a capture.Activator.
+func (b *backend) Activate() error { return b.objects.Staged.Set(flag(false)) }
+
 // Dial needs no mark, since the hooks know the daemon by its process id.
 func (b *backend) Dial(ctx context.Context, dst netip.AddrPort, c *capture.Conn) (*net.TCPConn, error) {
-	return capture.Dial(ctx, dst, c.Client, func(fd int) error { return c.KeepSource(fd, dst) })
+	return capture.Dial(ctx, dst, c.Client, func(fd int) error {
+		divert.JoinProxy(ctx, fd, c)
+		return c.KeepSource(fd, dst)
+	})
 }
 
 func (b *backend) Check() error {

@@ -183,6 +183,22 @@ func TestLearnsFromDNS(t *testing.T) {
 	})
 }
 
+func TestAStagedBackendDivertsOnlyItsTargets(t *testing.T) {
+	opts := Options{Staged: true, AllHTTPS: true, Names: []capture.Name{{Host: "api.provider.test", Port: 8443}}}
+	withRig(t, opts, func(t *testing.T, r *rig) {
+		r.SetAddrs("api.provider.test", lab.Addr4(9))
+		direct := func(host string, port int) bool {
+			return strings.HasPrefix(r.Sh(probe("AF_INET", host, port, "")), "direct")
+		}
+		if !direct("api.provider.test", 8443) || !direct("198.51.100.10", 443) || direct(target4.Addr().String(), 443) {
+			t.Error("before Activate, not just the targets are diverted")
+		}
+		if err := r.Backend.(Activator).Activate(); err != nil || direct("198.51.100.9", 8443) || direct("198.51.100.10", 443) {
+			t.Errorf("not diverted after Activate: %v", err)
+		}
+	})
+}
+
 func TestLeaseLapsesAndReturns(t *testing.T) {
 	withRig(t, Options{}, func(t *testing.T, r *rig) {
 		direct := func() bool { return strings.HasPrefix(r.Sh(probe4("")), "direct") }

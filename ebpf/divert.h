@@ -67,6 +67,15 @@ struct {
 	__uint(max_entries, 1 << 18);
 } misses SEC(".maps");
 
+// The context's addresses can be read and written only a word at a time.
+#define COPY_WORDS(to, from)                                                                       \
+	do {                                                                                       \
+		((volatile __u32 *)(to))[0] = ((volatile __u32 *)(from))[0];                       \
+		((volatile __u32 *)(to))[1] = ((volatile __u32 *)(from))[1];                       \
+		((volatile __u32 *)(to))[2] = ((volatile __u32 *)(from))[2];                       \
+		((volatile __u32 *)(to))[3] = ((volatile __u32 *)(from))[3];                       \
+	} while (0)
+
 static __always_inline void *first_egress_program(struct cgroup *group)
 {
 	struct bpf_prog_array *programs = BPF_CORE_READ(group, bpf.effective[BPF_CGROUP_INET_EGRESS]);
@@ -142,11 +151,11 @@ static __always_inline bool divert(struct bpf_sock_addr *ctx, struct flow *f, st
 	if (ctx->type != SOCK_STREAM || (ctx->protocol != IPPROTO_TCP && ctx->protocol != IPPROTO_MPTCP))
 		return false;
 
-	__u8 *target = bpf_map_lookup_elem(&targets, &f->dst);
+	struct target *target = bpf_map_lookup_elem(&targets, &f->dst);
 	struct lesson *lesson = bpf_map_lookup_elem(&learnt, &f->dst);
 	bool any = settings.all_https && PORT(&f->dst) == bpf_htons(443) && !is_local(&f->dst);
 
-	if (!target && !lesson && !any)
+	if (!target && (staged || (!lesson && !any)))
 		return false;
 
 	__u64 now = bpf_ktime_get_boot_ns();
@@ -159,7 +168,7 @@ static __always_inline bool divert(struct bpf_sock_addr *ctx, struct flow *f, st
 		return false;
 
 	struct task_struct *task = (struct task_struct *)bpf_get_current_task();
-	bool self_test = target && *target;
+	bool self_test = target && target->self_test;
 
 	f->pid = pid_in_ns(task, settings.pid_ns);
 	if ((f->pid == settings.daemon_pid) != self_test)
@@ -197,18 +206,15 @@ static __always_inline bool divert(struct bpf_sock_addr *ctx, struct flow *f, st
 
 	if (!kept)
 		return false;
+	if (target)
+		f->source = target->source;
+	else if (is_ipv4(&f->dst))
+		COPY_WORDS(f->source.words, usual_sources[0].words);
+	else
+		COPY_WORDS(f->source.words, usual_sources[1].words);
 	*kept = *f;
 	return true;
 }
-
-// The context's addresses can be read and written only a word at a time.
-#define COPY_WORDS(to, from)                                                                       \
-	do {                                                                                       \
-		((volatile __u32 *)(to))[0] = ((volatile __u32 *)(from))[0];                       \
-		((volatile __u32 *)(to))[1] = ((volatile __u32 *)(from))[1];                       \
-		((volatile __u32 *)(to))[2] = ((volatile __u32 *)(from))[2];                       \
-		((volatile __u32 *)(to))[3] = ((volatile __u32 *)(from))[3];                       \
-	} while (0)
 
 SEC("cgroup/connect4")
 int hm_connect4(struct bpf_sock_addr *ctx)
@@ -249,14 +255,58 @@ static __always_inline struct flow *diverted(struct bpf_sock *sk, __u16 peer_por
 	return bpf_sk_storage_get(&sockets, sk, 0, 0);
 }
 
+// subflow_of returns the TCP socket that carries an MPTCP one to a listener. The
+// connect hooks see only the former, and the hooks of names only the latter.
+static __always_inline struct bpf_sock *subflow_of(struct bpf_sock_addr *ctx, struct bpf_sock *sk)
+{
+	struct bpf_sock_tuple tuple = {};
+
+	// The tuple is that of a packet to the socket.
+	if (sk->dst_ip4 == bpf_htonl(0x7f000001)) {
+		tuple.ipv4.saddr = sk->dst_ip4;
+		tuple.ipv4.daddr = *(volatile __u32 *)&sk->src_ip4;
+		tuple.ipv4.sport = bpf_htons(settings.port4);
+		tuple.ipv4.dport = bpf_htons(*(volatile __u32 *)&sk->src_port);
+		return bpf_sk_lookup_tcp(ctx, &tuple, sizeof(tuple.ipv4), BPF_F_CURRENT_NETNS, 0);
+	}
+	tuple.ipv6.saddr[3] = bpf_htonl(1);
+	COPY_WORDS(tuple.ipv6.daddr, sk->src_ip6);
+	tuple.ipv6.sport = bpf_htons(settings.port6);
+	tuple.ipv6.dport = bpf_htons(*(volatile __u32 *)&sk->src_port);
+	return bpf_sk_lookup_tcp(ctx, &tuple, sizeof(tuple.ipv6), BPF_F_CURRENT_NETNS, 0);
+}
+
+// named copies the flow of a socket that is asked for a name, if it has one.
+static __always_inline bool named(struct bpf_sock_addr *ctx, struct flow *copy)
+{
+	struct bpf_sock *sk = ctx->sk, *subflow;
+	__u16 peer_port = bpf_ntohs(sk->dst_port);
+	struct flow *f;
+
+	if (ctx->protocol == IPPROTO_MPTCP) {
+		subflow = subflow_of(ctx, sk);
+		if (!subflow)
+			return false;
+		f = diverted(subflow, peer_port);
+		if (f)
+			*copy = *f;
+		bpf_sk_release(subflow);
+		return f;
+	}
+	f = diverted(sk, peer_port);
+	if (f)
+		*copy = *f;
+	return f;
+}
+
 SEC("cgroup/getpeername4")
 int hm_peername4(struct bpf_sock_addr *ctx)
 {
-	struct flow *f = diverted(ctx->sk, bpf_ntohs(ctx->user_port));
+	struct flow f = {};
 
-	if (f) {
-		ctx->user_ip4 = f->dst.words[3];
-		ctx->user_port = PORT(&f->dst);
+	if (named(ctx, &f)) {
+		ctx->user_ip4 = f.dst.words[3];
+		ctx->user_port = PORT(&f.dst);
 	}
 	return 1;
 }
@@ -264,12 +314,35 @@ int hm_peername4(struct bpf_sock_addr *ctx)
 SEC("cgroup/getpeername6")
 int hm_peername6(struct bpf_sock_addr *ctx)
 {
-	struct flow *f = diverted(ctx->sk, bpf_ntohs(ctx->user_port));
+	struct flow f = {};
 
-	if (f) {
-		COPY_WORDS(ctx->user_ip6, f->dst.words);
-		ctx->user_port = PORT(&f->dst);
+	if (named(ctx, &f)) {
+		COPY_WORDS(ctx->user_ip6, f.dst.words);
+		ctx->user_port = PORT(&f.dst);
 	}
+	return 1;
+}
+
+// A socket that is bound to an address of its own choice goes on showing that.
+SEC("cgroup/getsockname4")
+int hm_sockname4(struct bpf_sock_addr *ctx)
+{
+	struct flow f = {};
+
+	if (ctx->user_ip4 == bpf_htonl(0x7f000001) && named(ctx, &f) && !is_local(&f.source))
+		ctx->user_ip4 = f.source.words[3];
+	return 1;
+}
+
+SEC("cgroup/getsockname6")
+int hm_sockname6(struct bpf_sock_addr *ctx)
+{
+	struct flow f = {};
+	struct endpoint own = {};
+
+	COPY_WORDS(own.words, ctx->user_ip6);
+	if (is_local(&own) && named(ctx, &f) && !is_local(&f.source))
+		COPY_WORDS(ctx->user_ip6, f.source.words);
 	return 1;
 }
 

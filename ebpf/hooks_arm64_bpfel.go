@@ -21,15 +21,16 @@ type hooksEndpoint struct {
 }
 
 type hooksFlow struct {
-	_     structs.HostLayout
-	Dst   hooksEndpoint
-	Pid   uint32
-	Uid   uint32
-	Gid   uint32
-	Tag   uint32
-	Name  uint32
-	Cause uint32
-	Comm  [16]uint8
+	_      structs.HostLayout
+	Dst    hooksEndpoint
+	Source hooksEndpoint
+	Pid    uint32
+	Uid    uint32
+	Gid    uint32
+	Tag    uint32
+	Name   uint32
+	Cause  uint32
+	Comm   [16]uint8
 }
 
 type hooksLesson struct {
@@ -64,6 +65,12 @@ type hooksSettings struct {
 	_            [2]byte
 }
 
+type hooksTarget struct {
+	_        structs.HostLayout
+	Source   hooksEndpoint
+	SelfTest uint32
+}
+
 // Names of all BPF objects in the ELF.
 //
 // Used for safe lookups in a Collection or CollectionSpec.
@@ -82,9 +89,13 @@ const (
 	hooksProgHmLearn     = "hm_learn"
 	hooksProgHmPeername4 = "hm_peername4"
 	hooksProgHmPeername6 = "hm_peername6"
+	hooksProgHmSockname4 = "hm_sockname4"
+	hooksProgHmSockname6 = "hm_sockname6"
 	hooksProgHmSource    = "hm_source"
 	hooksVarLeaseUntil   = "lease_until"
 	hooksVarSettings     = "settings"
+	hooksVarStaged       = "staged"
+	hooksVarUsualSources = "usual_sources"
 )
 
 // loadHooks returns the embedded CollectionSpec for hooks.
@@ -136,6 +147,8 @@ type hooksProgramSpecs struct {
 	HmLearn     *ebpf.ProgramSpec `ebpf:"hm_learn"`
 	HmPeername4 *ebpf.ProgramSpec `ebpf:"hm_peername4"`
 	HmPeername6 *ebpf.ProgramSpec `ebpf:"hm_peername6"`
+	HmSockname4 *ebpf.ProgramSpec `ebpf:"hm_sockname4"`
+	HmSockname6 *ebpf.ProgramSpec `ebpf:"hm_sockname6"`
 	HmSource    *ebpf.ProgramSpec `ebpf:"hm_source"`
 }
 
@@ -156,8 +169,10 @@ type hooksMapSpecs struct {
 //
 // It can be passed ebpf.CollectionSpec.Assign.
 type hooksVariableSpecs struct {
-	LeaseUntil *ebpf.VariableSpec `ebpf:"lease_until"`
-	Settings   *ebpf.VariableSpec `ebpf:"settings"`
+	LeaseUntil   *ebpf.VariableSpec `ebpf:"lease_until"`
+	Settings     *ebpf.VariableSpec `ebpf:"settings"`
+	Staged       *ebpf.VariableSpec `ebpf:"staged"`
+	UsualSources *ebpf.VariableSpec `ebpf:"usual_sources"`
 }
 
 // hooksObjects contains all objects after they have been loaded into the kernel.
@@ -205,8 +220,10 @@ func (m *hooksMaps) Close() error {
 //
 // It can be passed to loadHooksObjects or ebpf.CollectionSpec.LoadAndAssign.
 type hooksVariables struct {
-	LeaseUntil *ebpf.Variable `ebpf:"lease_until"`
-	Settings   *ebpf.Variable `ebpf:"settings"`
+	LeaseUntil   *ebpf.Variable `ebpf:"lease_until"`
+	Settings     *ebpf.Variable `ebpf:"settings"`
+	Staged       *ebpf.Variable `ebpf:"staged"`
+	UsualSources *ebpf.Variable `ebpf:"usual_sources"`
 }
 
 // hooksPrograms contains all programs after they have been loaded into the kernel.
@@ -220,6 +237,8 @@ type hooksPrograms struct {
 	HmLearn     *ebpf.Program `ebpf:"hm_learn"`
 	HmPeername4 *ebpf.Program `ebpf:"hm_peername4"`
 	HmPeername6 *ebpf.Program `ebpf:"hm_peername6"`
+	HmSockname4 *ebpf.Program `ebpf:"hm_sockname4"`
+	HmSockname6 *ebpf.Program `ebpf:"hm_sockname6"`
 	HmSource    *ebpf.Program `ebpf:"hm_source"`
 }
 
@@ -232,6 +251,8 @@ func (p *hooksPrograms) Close() error {
 		p.HmLearn,
 		p.HmPeername4,
 		p.HmPeername6,
+		p.HmSockname4,
+		p.HmSockname6,
 		p.HmSource,
 	)
 }

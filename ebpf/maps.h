@@ -37,6 +37,7 @@ static __always_inline bool is_local(const struct endpoint *e)
 // A flow is a connection to a nominated address, and who opened it.
 struct flow {
 	struct endpoint dst;
+	struct endpoint source; // the address that getsockname shows; zero for the socket's own
 	__u32 pid, uid, gid, tag;
 	__u32 name;  // 1 + the index of the name that dst was learnt for, or 0
 	__u32 cause; // why it was not diverted, or 0
@@ -60,14 +61,24 @@ volatile const struct settings settings;
 // The moment on the boot clock at which diversion stops unless it is renewed.
 volatile __u64 lease_until;
 
-// The destinations that the daemon set. Its own connections are diverted only
-// to those whose value is not 0, which are the self-test's.
+// While this is set, only the targets are diverted.
+volatile __u8 staged;
+
+struct target {
+	struct endpoint source; // the address that a direct connection would have
+	__u32 self_test;	// the daemon's own connections are diverted only to these
+};
+
+// The same source for the destinations that are not targets: IPv4, then IPv6.
+volatile struct endpoint usual_sources[2];
+
+// The destinations that the daemon set.
 struct {
 	__uint(type, BPF_MAP_TYPE_HASH);
 	__uint(max_entries, 16384);
 	__uint(map_flags, BPF_F_NO_PREALLOC);
 	__type(key, struct endpoint);
-	__type(value, __u8);
+	__type(value, struct target);
 } targets SEC(".maps");
 
 struct lesson {

@@ -4,11 +4,12 @@ import "github.com/hmeter/hmeter/internal/capture"
 
 // The types that Options, Backend and Conn refer to.
 type (
-	Client  = capture.Client  // the process that opened a Conn
-	Name    = capture.Name    // a host name whose addresses are diverted
-	Miss    = capture.Miss    // a connection that should have been diverted, and was not
-	Cause   = capture.Cause   // the reason for a Miss
-	Tracker = capture.Tracker // what the Backend also is: it follows processes through fork
+	Client    = capture.Client    // the process that opened a Conn
+	Name      = capture.Name      // a host name whose addresses are diverted
+	Miss      = capture.Miss      // a connection that should have been diverted, and was not
+	Cause     = capture.Cause     // the reason for a Miss
+	Activator = capture.Activator // what the Backend also is: it ends Options.Staged
+	Tracker   = capture.Tracker   // what the Backend also is: it follows processes through fork
 )
 
 // The causes of a Miss.

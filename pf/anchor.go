@@ -87,7 +87,6 @@ func listAnchors() ([]string, error) {
 type anchor struct {
 	anchorID
 	port4, port6 uint16
-	allHTTPS     bool
 	states       stateTable
 	watchdog     *watchdog.Process
 }
@@ -101,7 +100,7 @@ func newAnchor(o capture.Options, l *capture.Loopback, states stateTable) (diver
 	if err != nil {
 		return nil, err
 	}
-	a := &anchor{anchorID: anchorID{stateDir, fmt.Sprint(l.Port4)}, port4: l.Port4, port6: l.Port6, allHTTPS: o.AllHTTPS, states: states}
+	a := &anchor{anchorID: anchorID{stateDir, fmt.Sprint(l.Port4)}, port4: l.Port4, port6: l.Port6, states: states}
 	if a.watchdog, err = anchorWatchdog.Start(o.Log, a.stateDir, a.port); err != nil {
 		return nil, err
 	}
@@ -151,7 +150,7 @@ func (a *anchor) enable() error {
 func (a *anchor) Renew() (lapsed bool, err error) { return a.watchdog.Renew() }
 
 func (a *anchor) Apply(c divert.Change) error {
-	_, err := divert.Tool(anchorRules(c.All, a.port4, a.port6, a.allHTTPS), "pfctl", "-a", a.name(), "-f", "-")
+	_, err := divert.Tool(anchorRules(c.All, a.port4, a.port6, c.AllHTTPS), "pfctl", "-a", a.name(), "-f", "-")
 	return err
 }
 

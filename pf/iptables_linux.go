@@ -3,9 +3,12 @@ package pf
 import (
 	"errors"
 	"fmt"
+	"net"
 	"net/netip"
 	"slices"
 	"strings"
+
+	"github.com/vishvananda/netlink"
 
 	"github.com/hmeter/hmeter/internal/capture"
 	"github.com/hmeter/hmeter/internal/capture/divert"
@@ -36,16 +39,15 @@ func eachFamily(do func(command, chain string) error) func(args []string) error 
 // An iptable is a chain in each family's nat table, to which OUTPUT jumps.
 type iptable struct {
 	netfilter
-	allHTTPS bool
-	chain    string
-	commands []string
-	watchdog *watchdog.Process
+	chain      string
+	commands   []string
+	watchdog   *watchdog.Process
+	obstructed bool // something drops the connections that it redirects
 }
 
 func newIptables(o capture.Options, l *capture.Loopback) (divert.Rules, error) {
 	t := &iptable{
 		netfilter: netfilter{l.Port4, l.Port6},
-		allHTTPS:  o.AllHTTPS,
 		chain:     fmt.Sprint(chainPrefix, l.Port4),
 		commands:  []string{iptables4},
 	}
@@ -83,14 +85,14 @@ func (t *iptable) Apply(c divert.Change) error {
 		if len(slices.DeleteFunc(slices.Concat(c.Add, c.Remove), foreign)) == 0 {
 			continue
 		}
-		if err := restore(command, t.chain, t.rules(command, slices.DeleteFunc(slices.Clone(c.All), foreign))...); err != nil {
+		if err := restore(command, t.chain, t.rules(command, slices.DeleteFunc(slices.Clone(c.All), foreign), c.AllHTTPS)...); err != nil {
 			return err
 		}
 	}
 	return nil
 }
 
-func (t *iptable) rules(command string, targets []netip.AddrPort) (rules []string) {
+func (t *iptable) rules(command string, targets []netip.AddrPort, allHTTPS bool) (rules []string) {
 	v4, v6 := ipFamilies()
 	port, family := t.port6, v6
 	if command == iptables4 {
@@ -99,7 +101,7 @@ func (t *iptable) rules(command string, targets []netip.AddrPort) (rules []strin
 	for _, dst := range targets {
 		rules = append(rules, fmt.Sprintf("-A %s -d %s -p tcp --dport %d -j REDIRECT --to-ports %d", t.chain, dst.Addr(), dst.Port(), port))
 	}
-	if t.allHTTPS {
+	if allHTTPS {
 		for _, local := range family.local {
 			rules = append(rules, fmt.Sprintf("-A %s -d %s -j RETURN", t.chain, local))
 		}
@@ -120,12 +122,24 @@ func (t *iptable) Explain(dst netip.AddrPort) error {
 	if !strings.Contains(rules, "-j "+t.chain+"\n") || !strings.Contains(rules, "-A "+t.chain+" ") {
 		return fmt.Errorf("another program flushed the %s chain %s", command, t.chain)
 	}
+	t.obstructed = true
+	if route, err := netlink.RouteGet(dst.Addr().AsSlice()); err == nil && len(route) > 0 && isPointToPoint(route[0].LinkIndex) {
+		return fmt.Errorf("a VPN such as wg-quick may drop the replies as spoofed, which the %s command cannot prevent; or %w", command, t.blocked(dst))
+	}
 	return t.blocked(dst)
+}
+
+func isPointToPoint(index int) bool {
+	link, err := net.InterfaceByIndex(index)
+	return err == nil && link.Flags&net.FlagPointToPoint != 0
 }
 
 func (t *iptable) Release() (err error) {
 	for _, command := range t.commands {
 		err = errors.Join(err, emptyChain(command, t.chain))
+	}
+	if t.obstructed {
+		_ = t.undoRedirects() // without ctnetlink, those clients wait until they give up
 	}
 	return err
 }

@@ -22,22 +22,23 @@ import (
 // it, and the kernel removes it when the socket closes.
 type nftable struct {
 	netfilter
-	allHTTPS bool
+	allHTTPS bool // its rules are in place
+
+	obstructed bool // something drops the connections that it redirects
 
 	conn      *nftables.Conn
 	heartbeat *net.UDPConn // renews the lease
 	parked    *os.File     // see park
 
 	table                            *nftables.Table
-	output, postrouting              *nftables.Chain
+	output                           *nftables.Chain
 	targets4, targets6, lease, bound *nftables.Set
 	members                          map[netip.AddrPort]bool // of the two sets of targets
 }
 
-func newNftables(o capture.Options, l *capture.Loopback) (divert.Rules, error) {
+func newNftables(l *capture.Loopback) (divert.Rules, error) {
 	t := &nftable{
 		netfilter: netfilter{l.Port4, l.Port6},
-		allHTTPS:  o.AllHTTPS,
 		table:     &nftables.Table{Family: nftables.TableFamilyINet, Name: fmt.Sprint("hmeter_", l.Port4)},
 		members:   map[netip.AddrPort]bool{},
 	}
@@ -135,6 +136,13 @@ func (t *nftable) Renew() (lapsed bool, err error) {
 }
 
 func (t *nftable) Apply(c divert.Change) error {
+	if c.AllHTTPS && !t.allHTTPS {
+		t.defineAllHTTPS()
+		if err := t.conn.Flush(); err != nil {
+			return err
+		}
+		t.allHTTPS = true
+	}
 	remove := slices.DeleteFunc(slices.Clone(c.Remove), func(dst netip.AddrPort) bool { return !t.members[dst] })
 	if err := t.update(c.Add, true, t.conn.SetAddElements); err != nil {
 		return err
@@ -178,14 +186,19 @@ func (t *nftable) Explain(dst netip.AddrPort) error {
 	if rules, err := t.conn.GetRules(t.table, t.output); err != nil || len(rules) == 0 {
 		return fmt.Errorf("the rules of the nftables table %s are gone", t.table.Name)
 	}
+	t.obstructed = true
 	return t.blocked(dst)
 }
 
-// Release keeps both chains and the rules of postrouting, without which the
+// Release keeps the chains and the rules outside output, without which the
 // kernel would stop translating the packets of open connections.
 func (t *nftable) Release() error {
 	t.conn.FlushChain(t.output)
-	return t.conn.Flush()
+	err := t.conn.Flush()
+	if t.obstructed {
+		_ = t.undoRedirects() // without ctnetlink, those clients wait until they give up
+	}
+	return err
 }
 
 func (t *nftable) Close() error {

@@ -22,7 +22,7 @@ func newRules(o capture.Options, l *capture.Loopback) (divert.Rules, error) {
 	if os.Getenv(noNftablesVar) != "" {
 		return newIptables(o, l)
 	}
-	rules, errNft := newNftables(o, l)
+	rules, errNft := newNftables(l)
 	if !errors.Is(errNft, errors.ErrUnsupported) {
 		return rules, errNft
 	}

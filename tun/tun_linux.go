@@ -46,7 +46,6 @@ type policy struct {
 	link     netlink.Link
 	families []bool // whether each is IPv4
 	priority uint32
-	allHTTPS bool
 	watchdog *watchdog.Process
 }
 
@@ -62,7 +61,7 @@ func newRouter(o capture.Options, id instance) (*device, router, error) {
 	if err != nil {
 		return nil, nil, fmt.Errorf("make a TUN device: %w", err)
 	}
-	p := &policy{id: id, allHTTPS: o.AllHTTPS}
+	p := &policy{id: id}
 	if err := p.bringUp(dev); err != nil {
 		return nil, nil, errors.Join(fmt.Errorf("set up %s: %w", dev.name, err), dev.close())
 	}
@@ -151,7 +150,7 @@ func (p *policy) Renew() (lapsed bool, err error) { return p.watchdog.Renew() }
 func (p *policy) Apply(c divert.Change) error {
 	for _, dst := range c.Add {
 		to := hostNet(dst.Addr())
-		if p.allHTTPS && dst.Port() == 443 {
+		if c.AllHTTPS && dst.Port() == 443 {
 			to = nil
 		}
 		if err := netlink.RouteReplace(p.route(dst.Addr().Is4(), dst.Port(), to)); err != nil {

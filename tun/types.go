@@ -4,13 +4,14 @@ import "github.com/hmeter/hmeter/internal/capture"
 
 // The types that the backends ebpf, pf and tun share.
 type (
-	Options = capture.Options // configures Start
-	Backend = capture.Backend // a listener for diverted connections
-	Conn    = capture.Conn    // what a Backend accepts
-	Client  = capture.Client  // the process that opened a Conn
-	Name    = capture.Name    // a host name whose addresses are diverted
-	Miss    = capture.Miss    // a connection that should have been diverted, and was not
-	Cause   = capture.Cause   // the reason for a Miss
+	Options   = capture.Options   // configures Start
+	Backend   = capture.Backend   // a listener for diverted connections
+	Conn      = capture.Conn      // what a Backend accepts
+	Client    = capture.Client    // the process that opened a Conn
+	Name      = capture.Name      // a host name whose addresses are diverted
+	Miss      = capture.Miss      // a connection that should have been diverted, and was not
+	Activator = capture.Activator // what the Backend also is: it ends Options.Staged
+	Cause     = capture.Cause     // the reason for a Miss
 )
 
 // The causes of a Miss.

@@ -40,6 +40,22 @@ type Conn struct {
 	Src netip.AddrPort // the client's own address, unmapped
 	Dst netip.AddrPort // where the client meant to connect, unmapped
 	Client
+
+	// Rewritten means that the client's socket is connected to the listener itself,
+	// and not to Dst by way of rules that translate its packets.
+	Rewritten bool
+	// Loops is set by the caller of Dial: how often the connection has left this
+	// program, and come back through a transparent proxy. That proxy is the Client,
+	// and Dial uses its cgroup, which needs the Init of package pf or tun.
+	Loops int
+}
+
+// ClientEnds returns the addresses by which the kernel knows the client's socket.
+func (c *Conn) ClientEnds() (local, remote netip.AddrPort) {
+	if c.Rewritten {
+		return c.Src, AddrPort(c.LocalAddr())
+	}
+	return c.Src, c.Dst
 }
 
 // Client is the process that opened a connection.
@@ -61,6 +77,10 @@ type Name struct {
 type Options struct {
 	Names    []Name
 	AllHTTPS bool // divert port 443 of every address but loopback
+
+	// Staged holds Names and AllHTTPS back until [Activator.Activate], so that the
+	// backend can first be tested on targets that no program uses.
+	Staged bool
 
 	// AttachedOnly lets a Tracker leave untracked processes alone. Other
 	// backends ignore it, and the daemon splices those connections.
@@ -98,7 +118,14 @@ const (
 	DeviceBound                   // it is bound to a device, and cannot reach loopback
 	LeaseLapsed                   // the daemon was frozen or overloaded
 	LocalServer                   // it stays on this machine, where no route can divert it
+	ProxyLoop                     // diversion is paused, since it loops with a transparent proxy
 )
+
+// An Activator is a Backend that honours Options.Staged, as those of this module do.
+type Activator interface {
+	// Activate puts Names and AllHTTPS into effect, with what was learnt meanwhile.
+	Activate() error
+}
 
 // A Tracker is a Backend that follows processes through fork by itself.
 type Tracker interface {

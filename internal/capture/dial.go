@@ -28,9 +28,7 @@ func Dial(ctx context.Context, dst netip.AddrPort, client Client, prepare func(f
 		}
 		return err
 	}}
-	// Probes find a peer that has vanished, as the client's own would have. They
-	// are patient, so that a short outage does not end a quiet stream.
-	dialer.KeepAliveConfig = net.KeepAliveConfig{Enable: true, Idle: keepAlive, Interval: keepAlive, Count: 10}
+	dialer.KeepAliveConfig = PatientKeepAlive()
 	conn, err := dialer.DialContext(ctx, "tcp", dst.String())
 	if err != nil {
 		return nil, err
@@ -38,4 +36,8 @@ func Dial(ctx context.Context, dst netip.AddrPort, client Client, prepare func(f
 	return conn.(*net.TCPConn), nil
 }
 
-const keepAlive = 30 * time.Second
+// PatientKeepAlive is for a socket whose client's own settings are not known. It
+// finds a peer that has vanished, but a short outage does not end a quiet stream.
+func PatientKeepAlive() net.KeepAliveConfig {
+	return net.KeepAliveConfig{Enable: true, Idle: 30 * time.Second, Interval: 30 * time.Second, Count: 10}
+}

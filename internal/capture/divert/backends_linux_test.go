@@ -102,6 +102,25 @@ func TestAllHTTPS(t *testing.T) {
 	})
 }
 
+func TestAStagedBackendDivertsOnlyItsTargets(t *testing.T) {
+	onEach(t, kinds, func(t *testing.T, r *rig) {
+		r.opts.Staged, r.opts.AllHTTPS, r.opts.Names = true, true, []capture.Name{{Host: "api.provider.test", Port: echoPort}}
+		r.SetAddrs("api.provider.test", lab.Addr4(9))
+		b := r.start()
+		diverted := func(host string, port uint16) bool { return field(r.Sh(visit(host, port, "")), "dst") != "" }
+		for range 2 {
+			if diverted("api.provider.test", echoPort) || diverted("198.51.100.10", 443) || len(r.misses) > 0 {
+				t.Errorf("diverted before Activate, or %d misses", len(r.misses))
+			}
+		}
+		r.expect(true, targets...)
+		r.must(b.(capture.Activator).Activate())
+		if !diverted("198.51.100.9", echoPort) || !diverted("198.51.100.10", 443) || !diverted("2001:db8:100::9", 443) {
+			t.Error("not diverted after Activate")
+		}
+	})
+}
+
 func TestLocalServerIsDivertedOnlyWhileItRuns(t *testing.T) {
 	onEach(t, []string{"nftables"}, func(t *testing.T, r *rig) {
 		local := []netip.AddrPort{netip.MustParseAddrPort("127.0.0.1:11434"), netip.MustParseAddrPort("[::1]:11434")}

@@ -48,11 +48,9 @@ func filteredCgroup(socket attribution.Socket, pid int) (*os.File, error) {
 	if err != nil {
 		return nil, err
 	}
-	group, err := openCgroupByID(root, socket.Cgroup)
+	group, err := openCgroup(root, socket, pid)
 	if err != nil {
-		if group, err = openCgroupOf(root, strconv.Itoa(pid)); err != nil {
-			return nil, err
-		}
+		return nil, err
 	}
 	filters, err := egressFilters(group)
 	if err == nil && len(filters) > 0 {
@@ -73,6 +71,14 @@ func withoutOwnFilters(root string, filters []ebpf.ProgramID) ([]ebpf.ProgramID,
 	defer group.Close()
 	own, err := egressFilters(group)
 	return slices.DeleteFunc(filters, func(id ebpf.ProgramID) bool { return slices.Contains(own, id) }), err
+}
+
+// openCgroup opens the cgroup of a socket, or else that of its process.
+func openCgroup(root string, socket attribution.Socket, pid int) (*os.File, error) {
+	if group, err := openCgroupByID(root, socket.Cgroup); err == nil {
+		return group, nil
+	}
+	return openCgroupOf(root, strconv.Itoa(pid))
 }
 
 // openCgroupByID needs Linux 5.8 and CAP_DAC_READ_SEARCH. It is preferred since

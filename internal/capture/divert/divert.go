@@ -49,7 +49,12 @@ type Rules interface {
 }
 
 // A Change is a new set of targets, in order, and how it differs from the last.
-type Change struct{ All, Add, Remove []netip.AddrPort }
+type Change struct {
+	All, Add, Remove []netip.AddrPort
+	// AllHTTPS asks for all of port 443 too. It is never taken back, and when it
+	// first appears Add has every target.
+	AllHTTPS bool
+}
 
 // Config is what a backend has set up before it calls Start.
 type Config struct {
@@ -102,6 +107,7 @@ func Start(c Config) (capture.Backend, error) {
 	c.Options = Defaults(c.Options)
 	b := &backend{Loopback: c.Listener, config: c, probeToken: rand.Text(), stale: true}
 	b.targets = newTargets(c.Listener.Port6 != 0)
+	b.targets.staged = c.Staged
 	b.misses = startMisses(c.Missed)
 
 	// Holding the lock keeps learn from running before b.sniffer is set.
@@ -165,6 +171,13 @@ func (b *backend) SetTargets(list []netip.AddrPort) error {
 	return b.sync()
 }
 
+func (b *backend) Activate() error {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	b.targets.staged, b.stale = false, true
+	return b.sync()
+}
+
 func (b *backend) learn(answers []dnslearn.Answer) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
@@ -196,6 +209,7 @@ func (b *backend) sync() error {
 		return nil
 	}
 	change := b.targets.change(b.stale)
+	change.AllHTTPS = b.config.AllHTTPS && !b.targets.staged
 	if len(change.Add)+len(change.Remove) > 0 {
 		b.stale = true
 		if err := b.config.Rules.Apply(change); err != nil {

@@ -42,7 +42,7 @@ func (b *backend) onDirectSYN(src, dst netip.AddrPort) {
 	_, local := b.targets.local[dst]
 	miss := capture.Miss{Dst: dst, Host: entry.host, Cause: b.config.Bypass}
 	switch {
-	case b.released || !applied && !learnt && !local:
+	case b.released, b.targets.staged, !applied && !learnt && !local:
 		return
 	case b.config.Device != "" && (local || src.Addr() == dst.Addr()):
 		miss.Cause = capture.LocalServer

@@ -16,6 +16,7 @@ import (
 
 	"github.com/hmeter/hmeter/internal/capture/divert/diverttest"
 	"github.com/hmeter/hmeter/internal/lab"
+	"github.com/hmeter/hmeter/internal/lab/labtest"
 )
 
 // expectRefusal checks that the backend does not start, says why and leaves nothing.
@@ -86,7 +87,7 @@ func TestBesideDockerStyleNAT(t *testing.T) {
 func TestBesideAFullTunnelVPN(t *testing.T) {
 	onEach(t, fewKinds, func(t *testing.T, r *rig) {
 		b := r.start()
-		r.Sh(diverttest.VPN(echoPort))
+		r.Sh(diverttest.WireGuard(echoPort))
 		// Its rules go before all others, so routing needs a new start.
 		if err := b.Check(); r.kind == "tun" {
 			if err == nil || !strings.Contains(err.Error(), "perhaps a VPN's, now comes before") {
@@ -100,6 +101,32 @@ func TestBesideAFullTunnelVPN(t *testing.T) {
 		r.must(b.Release())
 		r.start()
 		r.expect(true, targets...)
+	})
+}
+
+// The iptables command cannot get its replies past wg-quick's rule against spoofing.
+func TestAClientThatIsHeldUpGoesDirectAtRelease(t *testing.T) {
+	onEach(t, []string{"iptables-legacy"}, func(t *testing.T, r *rig) {
+		b := r.start()
+		r.Sh(diverttest.WireGuard(echoPort))
+		var clients []func() string
+		for _, dst := range targets {
+			clients = append(clients, r.background(visit(dst.Addr().String(), echoPort, "")))
+		}
+		labtest.Eventually(t, "the clients to be held up", func() bool {
+			return strings.Count(r.Sh(fmt.Sprint("ss -Htn state syn-sent dport ", echoPort)), "\n") == len(targets)
+		})
+		var err error
+		labtest.Eventually(t, "the check to fail", func() bool { err = b.Check(); return err != nil })
+		if !strings.Contains(err.Error(), "wg-quick") {
+			t.Errorf("Check: %v", err)
+		}
+		r.must(b.Release())
+		for _, done := range clients {
+			if out := done(); field(out, "dst") != "" || !strings.Contains(out, "direct") {
+				t.Error(out)
+			}
+		}
 	})
 }
 

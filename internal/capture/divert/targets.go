@@ -23,6 +23,7 @@ const (
 // targets is the set of nominated destinations, and what the kernel has of it.
 type targets struct {
 	ipv6    bool
+	staged  bool // what is learnt is held back
 	given   []netip.AddrPort
 	local   map[netip.AddrPort]bool // those given that are on loopback, and whether each is served
 	learnt  map[netip.AddrPort]learnt
@@ -101,7 +102,10 @@ func (t *targets) change(stale bool) Change {
 			all = append(all, dst)
 		}
 	}
-	all = slices.DeleteFunc(slices.AppendSeq(all, maps.Keys(t.learnt)), func(dst netip.AddrPort) bool {
+	if !t.staged {
+		all = slices.AppendSeq(all, maps.Keys(t.learnt))
+	}
+	all = slices.DeleteFunc(all, func(dst netip.AddrPort) bool {
 		return !dst.IsValid() || dst.Port() == 0 || dst.Addr().IsUnspecified() || dst.Addr().Is6() && !t.ipv6
 	})
 	slices.SortFunc(all, netip.AddrPort.Compare)

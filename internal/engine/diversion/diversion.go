@@ -64,7 +64,8 @@ type Diversion struct {
 	live       context.Context // ends at Release
 	release    context.CancelFunc
 	background sync.WaitGroup
-	resolved   chan struct{} // closed after the first round of look-ups
+	resolved   chan struct{}         // closed after the first round of look-ups
+	paused     atomic.Pointer[pause] // nil unless a proxy loops with the backend
 
 	changing sync.Mutex // held while a backend starts or is released
 	applying sync.Mutex // keeps an older set of addresses from replacing a newer
@@ -90,11 +91,8 @@ func (d *Diversion) Start() error {
 	d.background.Go(func() {
 		d.cfg.Addresses.keepFresh(d.live, func(changed bool) {
 			firstRound()
-			if !changed {
-				return
-			}
-			if err := d.setTargets(); err != nil {
-				d.cfg.Log.Error("set the diverted addresses", "error", err)
+			if changed {
+				d.refreshTargets()
 			}
 		})
 	})
@@ -131,6 +129,9 @@ func (d *Diversion) Describe(_ context.Context, s *control.Status) {
 	}
 	if d.failure != nil {
 		s.Raise(control.Broken, control.Note{Code: "capture", Text: "nothing is metered: " + d.failure.Error(), Fix: "hmeter keeps trying; see `hmeter doctor`"})
+	}
+	if p := d.paused.Load(); p != nil {
+		s.Raise(control.Inconsistent, p.note())
 	}
 	for _, why := range d.skipped {
 		s.Notes = append(s.Notes, control.Note{Code: "backend-skipped", Text: "skipped " + why})
@@ -181,7 +182,7 @@ func (d *Diversion) divert() error {
 func (d *Diversion) startBackend(kind backends.Kind) (*backend, error) {
 	started, err := kind.Start(capture.Options{
 		Names: d.cfg.Hosts.Names(), AllHTTPS: d.cfg.Options.AllHTTPS, AttachedOnly: d.cfg.Options.AttachedOnly,
-		Healthy: d.cfg.HasRoom, Missed: d.missed, StateDir: d.cfg.StateDir, Log: d.cfg.Log,
+		Staged: true, Healthy: d.mayDivert, Missed: d.missed, StateDir: d.cfg.StateDir, Log: d.cfg.Log,
 	})
 	if err != nil {
 		return nil, err
@@ -198,6 +199,9 @@ func (d *Diversion) startBackend(kind backends.Kind) (*backend, error) {
 		tracker, _ := started.(capture.Tracker)
 		err = d.cfg.SetTracker(tracker)
 	}
+	if staged, ok := started.(capture.Activator); ok && err == nil {
+		err = staged.Activate()
+	}
 	if err != nil {
 		d.retire(b)
 		return nil, err
@@ -207,7 +211,7 @@ func (d *Diversion) startBackend(kind backends.Kind) (*backend, error) {
 
 // accept hands over a backend's connections until it is closed.
 func (d *Diversion) accept(b *backend) {
-	dialer := capture.Direct(b.Backend)
+	dialer := d.breakingLoops(capture.Direct(b.Backend))
 	for {
 		accepted, err := b.Accept()
 		if errors.Is(err, net.ErrClosed) {
@@ -235,8 +239,18 @@ func (d *Diversion) accept(b *backend) {
 }
 
 func (d *Diversion) missed(m capture.Miss) {
+	if m.Cause == capture.LeaseLapsed && d.paused.Load() != nil {
+		m.Cause = capture.ProxyLoop
+	}
 	if !slices.Contains(selfTestTargets, m.Dst) {
 		d.cfg.Missed(m)
+	}
+}
+
+// refreshTargets is setTargets where no caller waits for the result.
+func (d *Diversion) refreshTargets() {
+	if err := d.setTargets(); err != nil {
+		d.cfg.Log.Error("set the diverted addresses", "error", err)
 	}
 }
 

@@ -46,6 +46,7 @@ func (d *Diversion) supervise() {
 		case <-settled:
 			settled = nil
 			d.cfg.Addresses.refresh.Send()
+			d.refreshTargets() // their routes may have changed
 			verify(true)
 		case <-tick.C:
 			now := time.Now()
@@ -59,6 +60,7 @@ func (d *Diversion) supervise() {
 			if woke || d.get() != nil || ticks%6 == 0 {
 				verify(woke)
 			}
+			d.resume() // last, so that the lease is back before the next check
 		}
 	}
 }
@@ -72,7 +74,7 @@ func slept(before, now time.Time) bool {
 // verify checks the backend, with the self-test too if thorough, and starts
 // afresh if it has stopped working.
 func (d *Diversion) verify(thorough bool) {
-	if !d.cfg.HasRoom() { // it is meant not to divert
+	if !d.mayDivert() { // it is meant not to divert
 		return
 	}
 	if b := d.get(); b != nil {

@@ -29,7 +29,8 @@ func (s *Server) awaitHello(f *flow) {
 		if s.cfg.Interceptors.Mode(caller.Lookup(f.Client), "") == proxy.Offline {
 			return
 		}
-		if server, err := f.dialer(ctx, f.Conn, ""); err == nil && f.adopt(server) {
+		s.findLoop(f, &tlsmitm.Hello{})
+		if server, err := s.open(ctx, f, &tlsmitm.Hello{}, ""); err == nil && f.adopt(server) {
 			f.early = server
 			awaitReadable(ctx, server)
 		} else if f.Dst.Addr().Is6() { // the hello may yet name a host that has IPv4
@@ -72,12 +73,12 @@ func (s *Server) dial(f *flow) *net.TCPConn {
 		return server
 	}
 	name := cmp.Or(f.hello.Name, f.target.Host)
-	server, err := f.dialer(s.ctx, f.Conn, name)
+	server, err := s.open(s.ctx, f, f.hello, name)
 	// Descriptors come back as connections end, and new ones are going direct.
 	for wait := time.Now().Add(handshakeLimit); outOfFiles(err) && time.Now().Before(wait); {
 		s.CloseIdle()
 		time.Sleep(100 * time.Millisecond)
-		server, err = f.dialer(s.ctx, f.Conn, name)
+		server, err = s.open(s.ctx, f, f.hello, name)
 	}
 	if err != nil || !f.adopt(server) {
 		if !f.answered {
@@ -87,6 +88,19 @@ func (s *Server) dial(f *flow) *net.TCPConn {
 		return nil
 	}
 	return server
+}
+
+// open makes one connection to the server, which is watched for a loop and follows
+// the client's time-outs. hello is what the client has sent so far.
+func (s *Server) open(ctx context.Context, f *flow, hello *tlsmitm.Hello, name string) (*net.TCPConn, error) {
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	defer f.timeouts.dialling(cancel)()
+	server, err := f.dialer(ctx, f.Conn, name)
+	if err == nil {
+		s.dials.add(f, server, hello)
+	}
+	return server, err
 }
 
 func outOfFiles(err error) bool {

@@ -17,7 +17,8 @@ import (
 // A flow is one diverted connection.
 type flow struct {
 	*capture.Conn
-	dialer capture.Dialer
+	dialer   capture.Dialer
+	timeouts timeouts
 
 	// These belong to the flow's goroutine, and hello to mode never change once it has a feed.
 	hello    *tlsmitm.Hello
@@ -42,7 +43,12 @@ type flow struct {
 
 var epoch = time.Now()
 
-func (f *flow) touch() { f.active.Store(int64(time.Since(epoch))) }
+func (f *flow) touch() {
+	now := time.Since(epoch)
+	if now-time.Duration(f.active.Swap(int64(now))) > lookBusy {
+		f.timeouts.wake()
+	}
+}
 
 func (f *flow) lastActive() time.Time { return epoch.Add(time.Duration(f.active.Load())) }
 

@@ -27,6 +27,7 @@ import (
 // is the only way in which it reaches the server.
 func (s *Server) Serve(conn *capture.Conn, dialer capture.Dialer) {
 	f := &flow{Conn: conn, dialer: dialer}
+	f.timeouts.flow = f
 	f.touch()
 	if !s.flows.admit(f) {
 		capture.Reset(f.TCPConn)
@@ -34,11 +35,13 @@ func (s *Server) Serve(conn *capture.Conn, dialer capture.Dialer) {
 	}
 	defer s.flows.done(f)
 	defer f.close()
+	defer f.timeouts.stop()
 	defer s.recoverFlow(f)
 
 	s.awaitHello(f)
+	s.findLoop(f, f.hello)
 	target := s.targetOf(f)
-	if target.Host == "" {
+	if target.Host == "" || f.Loops > 0 {
 		s.splice(f)
 		return
 	}

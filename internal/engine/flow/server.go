@@ -57,6 +57,7 @@ type Config struct {
 type Server struct {
 	cfg   Config
 	flows table
+	dials dials
 	// ctx ends when the flows are cut, and with it their dials and handshakes.
 	ctx    context.Context
 	cancel context.CancelFunc

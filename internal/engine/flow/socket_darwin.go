@@ -4,6 +4,8 @@ import (
 	"errors"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/hmeter/hmeter/attribution"
 )
 
 // unsent returns how many bytes a socket's peer has yet to receive.
@@ -17,3 +19,6 @@ func peerClosed(fd int) bool {
 	n, _, err := unix.Recvfrom(fd, make([]byte, 1), unix.MSG_PEEK|unix.MSG_DONTWAIT)
 	return n == 0 && err == nil || errors.Is(err, unix.ECONNRESET)
 }
+
+// setTimeouts leaves the socket as it was dialled, since macOS does not tell a client's.
+func setTimeouts(int, attribution.Timeouts) {}

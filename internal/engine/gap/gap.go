@@ -49,6 +49,9 @@ type Cause struct {
 	Detail, Fix string
 }
 
+// LoopFix is what ends a loop with a transparent proxy.
+const LoopFix = "exempt the proxy from its own redirect by user, group, cgroup or firewall mark"
+
 // OfMiss words the cause of a connection that a backend let go direct.
 func OfMiss(miss capture.Cause) Cause {
 	c := Cause{Reason: NotDiverted}
@@ -63,6 +66,8 @@ func OfMiss(miss capture.Cause) Cause {
 		c.Detail, c.Fix = "its socket is bound to a device or address", "let it connect without choosing an interface"
 	case capture.LocalServer:
 		c.Detail, c.Fix = "the tun backend cannot divert a server on this machine", "use another backend: `sudo hmeter up --backend auto`"
+	case capture.ProxyLoop:
+		c.Detail, c.Fix = "diversion is paused, since it loops with a transparent proxy", LoopFix
 	case capture.LeaseLapsed:
 		c.Detail, c.Fix = "the daemon was frozen or overloaded", "see `hmeter status` and `hmeter logs`"
 	}

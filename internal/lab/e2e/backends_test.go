@@ -182,7 +182,7 @@ func TestBesideOtherNetworking(t *testing.T) {
 		}
 		m.records(2)
 
-		for _, change := range []string{diverttest.VPN(443), "nft flush ruleset; ip rule flush protocol 104; ip -6 rule flush protocol 104"} {
+		for _, change := range []string{diverttest.WireGuard(443), "nft flush ruleset; ip rule flush protocol 104; ip -6 rule flush protocol 104"} {
 			m.Sh(change)
 			for _, family := range families {
 				labtest.Eventually(t, "calls to be metered again", func() bool { return m.dev.curl(messagesURL, family) == ourIssuer })

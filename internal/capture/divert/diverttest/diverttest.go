@@ -77,15 +77,17 @@ func Ping(addr netip.Addr) error {
 	return fmt.Errorf("ping %s: %w", addr, err)
 }
 
-// VPN is a script that does what wg-quick does, with a veth pair for the tunnel.
-// Then it closes the old way to a port, so that what misses the tunnel fails.
-func VPN(port uint16) string {
-	return fmt.Sprintf(`ip link add wg0 type veth peer name wg0 netns provider
-	for end in "2 ip" "1 ip -n provider"; do set -- $end; n=$1; shift
-		"$@" addr add 203.0.113.$n/28 dev wg0; "$@" addr add 2001:db8:9::$n/64 dev wg0 nodad; "$@" link set wg0 up
-	done
-	ip route add default via 203.0.113.1 table 51820; ip -6 route add default via 2001:db8:9::1 table 51820
-	for f in -4 -6; do ip $f rule add not fwmark 51820 table 51820; ip $f rule add table main suppress_prefixlength 0; done
-	echo 1 >/proc/sys/net/ipv4/conf/all/src_valid_mark
+// WireGuard is a script that brings up a full tunnel with the real wg-quick. Then it
+// closes the old way to a port, so that what misses the tunnel fails. All that it
+// sets belongs to the lab's network namespaces.
+func WireGuard(port uint16) string {
+	return fmt.Sprintf(`cd /run; umask 077; wg genkey >near.key; wg genkey >far.key
+	ip netns exec provider wireguard-go wgs >/dev/null 2>&1
+	ip netns exec provider wg set wgs private-key far.key listen-port 51820 \
+		peer "$(wg pubkey <near.key)" allowed-ips 203.0.113.2/32,2001:db8:9::2/128
+	ip -n provider addr add 203.0.113.1/28 dev wgs; ip -n provider addr add 2001:db8:9::1/64 dev wgs nodad; ip -n provider link set wgs up
+	printf '%%s\n' '[Interface]' "PrivateKey=$(cat near.key)" Address=203.0.113.2/32,2001:db8:9::2/128 \
+		'[Peer]' "PublicKey=$(wg pubkey <far.key)" Endpoint=192.0.2.1:51820 AllowedIPs=0.0.0.0/0,::/0 >wg0.conf
+	wg-quick up /run/wg0.conf >wg-quick.log 2>&1 || { cat wg-quick.log; exit 1; }
 	ip netns exec provider nft 'table inet wall { chain in { type filter hook input priority 0; iifname eth0 tcp dport %d reject; }; }'`, port)
 }
