@@ -132,6 +132,18 @@ func (n *nat) unanswered(dst netip.AddrPort) bool {
 	return last != nil && !last.answered
 }
 
+// waiting returns the clients that have had no answer from the listener.
+func (n *nat) waiting() (clients []ends) {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	for _, f := range n.byKey {
+		if !f.answered && !f.ended() {
+			clients = append(clients, f.ends)
+		}
+	}
+	return clients
+}
+
 // sweep forgets flows that are over. A quiet stream stays for as long as exists
 // says that its client has a socket.
 func (n *nat) sweep(exists func(src, dst netip.AddrPort) bool) {

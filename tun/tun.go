@@ -17,6 +17,7 @@ import (
 	"strconv"
 	"sync/atomic"
 
+	"github.com/hmeter/hmeter/attribution"
 	"github.com/hmeter/hmeter/internal/base/reexec"
 	"github.com/hmeter/hmeter/internal/capture"
 	"github.com/hmeter/hmeter/internal/capture/divert"
@@ -138,7 +139,7 @@ func start(o capture.Options, open opener) (capture.Backend, error) {
 	if err != nil {
 		return nil, err
 	}
-	r := rules{routes, dev}
+	r := &rules{router: routes, device: dev}
 	listener, err := dev.listen()
 	if err != nil {
 		return nil, errors.Join(err, r.Close())
@@ -150,14 +151,16 @@ func start(o capture.Options, open opener) (capture.Backend, error) {
 
 type rules struct {
 	router
-	device *device
+	device     *device
+	obstructed bool // connections have failed to arrive
 }
 
-func (r rules) Origin(c *net.TCPConn) (src, dst netip.AddrPort, err error) {
+func (r *rules) Origin(c *net.TCPConn) (src, dst netip.AddrPort, err error) {
 	return r.device.nat.origin(capture.AddrPort(c.RemoteAddr()), false)
 }
 
-func (r rules) Explain(dst netip.AddrPort) error {
+func (r *rules) Explain(dst netip.AddrPort) error {
+	r.obstructed = true
 	if err := r.device.failure(); err != nil {
 		return fmt.Errorf("the device %s is gone: %w", r.device.name, err)
 	}
@@ -167,4 +170,18 @@ func (r rules) Explain(dst netip.AddrPort) error {
 	return r.router.Explain(dst)
 }
 
-func (r rules) Close() error { return errors.Join(r.router.Close(), r.device.close()) }
+// Release also fails the connects that are held up. They have the device's address,
+// so they cannot go direct, and would wait for minutes.
+func (r *rules) Release() error {
+	err := r.router.Release()
+	if r.obstructed {
+		for _, client := range r.device.nat.waiting() {
+			if socket, err := attribution.FindSocket(client.src, client.dst); err == nil {
+				_ = socket.Destroy() // where the kernel cannot, it times out
+			}
+		}
+	}
+	return err
+}
+
+func (r *rules) Close() error { return errors.Join(r.router.Close(), r.device.close()) }

@@ -130,6 +130,25 @@ func TestAClientThatIsHeldUpGoesDirectAtRelease(t *testing.T) {
 	})
 }
 
+func TestAClientThatIsHeldUpAtTheDeviceFailsAtRelease(t *testing.T) {
+	onEach(t, []string{"tun"}, func(t *testing.T, r *rig) {
+		b := r.start()
+		r.Sh(`nft 'table inet wall { chain in { type filter hook input priority 0; iifname "hmeter*" drop; }; }'`)
+		failed := make(chan error, 1)
+		go func() {
+			_, err := net.DialTimeout("tcp", target4.String(), timeout)
+			failed <- err
+		}()
+		labtest.Eventually(t, "the client to be held up", func() bool { return r.Sh(fmt.Sprint("ss -Htn state syn-sent dport ", echoPort)) != "" })
+		labtest.Eventually(t, "the check to fail", func() bool { return b.Check() != nil })
+		r.must(b.Release())
+		if err := <-failed; !errors.Is(err, syscall.ECONNABORTED) {
+			t.Errorf("got %v", err)
+		}
+		r.expect(false, targets...)
+	})
+}
+
 func TestStrictReversePathFilter(t *testing.T) {
 	onEach(t, fewKinds, func(t *testing.T, r *rig) {
 		r.Sh("for f in /proc/sys/net/ipv4/conf/*/rp_filter; do echo 1 >$f; done")
