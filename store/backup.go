@@ -11,13 +11,15 @@ import (
 )
 
 // An Item is one thing that a database holds, in the form in which it moves to
-// another. One of its fields is set.
+// another. One of its fields is set, besides Revision.
 type Item struct {
 	Record  *Record  `json:"record,omitempty"`
 	Gap     *Gap     `json:"gap,omitempty"` // within one quarter of an hour
 	Uptime  *Uptime  `json:"uptime,omitempty"`
 	Setting *Setting `json:"setting,omitempty"`
 	Lost    int64    `json:"lost,omitempty"` // as in [Info]
+
+	Revision int64 `json:"revision,omitempty"` // of Record, as in [Change.Revision]
 }
 
 // An Uptime is a [Capture] as it moves to another database, where it has ended.
@@ -106,7 +108,7 @@ func (r *Reader) Dump(ctx context.Context, visit func(Item) error) error {
 		for after := int64(0); ; {
 			page, err := listRecords(tx, "WHERE seq > ? ORDER BY seq LIMIT ?", after, maxPage)
 			for i := 0; i < len(page) && err == nil; i++ {
-				after, err = page[i].Seq, pass(Item{Record: &page[i].Record})
+				after, err = page[i].Seq, pass(Item{Record: &page[i].Record, Revision: page[i].Revision()})
 			}
 			if err != nil {
 				return err
@@ -171,7 +173,7 @@ func (w *Writer) Merge(items []Item, overwrite bool) ([]Merged, error) {
 func (b *batch) merge(item Item, overwrite bool) (Merged, error) {
 	switch {
 	case item.Record != nil:
-		return b.mergeRecord(*item.Record, overwrite)
+		return b.mergeRecord(*item.Record, item.Revision, overwrite)
 	case item.Setting != nil:
 		return b.mergeSetting(*item.Setting, overwrite)
 	case item.Gap != nil:
@@ -203,8 +205,9 @@ func (b *batch) upsert(statement string, args ...any) (Merged, error) {
 	return Added, nil
 }
 
-func (b *batch) mergeRecord(rec Record, overwrite bool) (Merged, error) {
-	if stored, err := b.put(&rec, false); stored || err != nil {
+func (b *batch) mergeRecord(rec Record, revision int64, overwrite bool) (Merged, error) {
+	stored, err := b.putAt(&rec, b.seq+1, restoredBorn(revision), false)
+	if stored || err != nil {
 		return Added, err
 	}
 	own, err := listRecords(b.tx, "WHERE id = ?", rec.ID)

@@ -152,7 +152,7 @@ func (b *batch) replace(old *Change, rec *Record) error {
 		return err
 	}
 	b.tick()
-	_, err := b.insert(rec, b.seq+1, old.Born)
+	_, err := b.insert(rec, b.seq+1, max(old.Born, 0))
 	return err
 }
 

@@ -17,18 +17,25 @@ import (
 // A Change is a record with its place in the order of writing.
 type Change struct {
 	Seq  int64 // grows with each change, by one or by more
-	Born int64 // the Seq that the record had when it was first stored
+	Born int64 // the Seq that the record had when it was first stored; at most 0 if it was restored
 	Record
 }
 
 // Revision orders the versions of a record across copies of a database. It is 0 for a
 // record as it was first stored.
 func (c *Change) Revision() int64 {
-	if c.Seq == c.Born {
+	switch {
+	case c.Born < 0:
+		return -1 - c.Born
+	case c.Seq == c.Born:
 		return 0
 	}
 	return c.Seq
 }
+
+// restoredBorn is the Born of a record from a backup. It lies before every cursor, so no sink
+// takes the call for a new one. Until the record is corrected here, it also holds its revision.
+func restoredBorn(revision int64) int64 { return -1 - min(max(revision, 0), time.Now().UnixMicro()) }
 
 // tick moves the count of changes up to the time.
 func (b *batch) tick() { b.seq = max(b.seq, time.Now().UnixMicro()) }

@@ -24,6 +24,7 @@ import (
 	"github.com/hmeter/hmeter/internal/money"
 	"github.com/hmeter/hmeter/internal/period"
 	"github.com/hmeter/hmeter/internal/query"
+	"github.com/hmeter/hmeter/internal/sink"
 	"github.com/hmeter/hmeter/store"
 )
 
@@ -162,6 +163,31 @@ func TestLaterChangesStayUnlessOverwritten(t *testing.T) {
 		if len(records) != 4 || records[0].Project != step.project || budgets[0].Limit != step.dollars*money.Dollar || gaps != 4 {
 			t.Errorf("%+v: %d gaps, %+v, %+v", step, gaps, budgets, records)
 		}
+	}
+}
+
+func TestSinksTakeARestoreForNeitherCallsNorCorrections(t *testing.T) {
+	from, env := used(t, 2)
+	must(ledger.Retag.Do(t.Context(), env, ledger.Move{Filter: query.Filter{Period: period.Period{Until: noon.Add(time.Second)}}, To: "beta"}))
+	to, own := used(t, 0)
+	cursor := sink.CursorAt(must(own.Store.Mark()))
+	must(restore(t, to, backUp(t, from), false))
+	revisions := func(r *store.Reader, after int64) (list []int64) {
+		for _, c := range must(r.Changes(t.Context(), after, 10)) {
+			list = append(list, c.Revision())
+		}
+		return list
+	}
+	want := revisions(env.Store.Reader, 0)
+	if got := revisions(own.Store.Reader, cursor.Seq); !slices.Equal(got, want) || want[0] != 0 || want[1] == 0 {
+		t.Errorf("the revisions were %v, and are %v", want, got)
+	}
+	must(ledger.Retag.Do(t.Context(), own, ledger.Move{To: "gamma"}))
+	if got := revisions(own.Store.Reader, cursor.Seq); slices.Min(got) <= want[1] {
+		t.Errorf("after a correction they are %v", got)
+	}
+	if calls, _, err := cursor.Next(t.Context(), own.Store.Reader, 10); len(calls) > 0 || err != nil {
+		t.Errorf("%d new calls, %v", len(calls), err)
 	}
 }
 
