@@ -25,6 +25,9 @@ func (d *daemon) serveCapture() {
 	control.GetStatus.Handle(d.server, func(ctx context.Context, _ control.Peer, _ control.None) (control.Status, error) {
 		return d.status(ctx), nil
 	})
+	control.GetSettings.Handle(d.server, func(context.Context, control.Peer, control.None) (control.Status, error) {
+		return d.settingsInForce(), nil
+	})
 	control.Down.Handle(d.server, d.down)
 	control.AwaitDown.Handle(d.server, func(ctx context.Context, _ control.Peer, _ control.None) (control.None, error) {
 		select {
@@ -132,18 +135,21 @@ func (d *daemon) flush(ctx context.Context) error {
 	return d.store.Flush(ctx)
 }
 
-func (d *daemon) status(ctx context.Context) control.Status {
-	heap := []metrics.Sample{{Name: "/gc/heap/live:bytes"}}
-	metrics.Read(heap)
-	s := control.Status{
-		Verdict: control.Healthy, PID: os.Getpid(), Version: version.String(), Since: d.since.UTC(),
-		Owner: caller.UserName(d.owner), Options: d.opts, ConfigFile: d.paths.Config, Config: d.digest,
-		Connections: d.flows.Count(), Requests: d.requests.Load(), Store: d.store.Health(),
-		Runtime: control.Runtime{Goroutines: runtime.NumGoroutine(), HeapBytes: heap[0].Value.Uint64()},
-	}
+func (d *daemon) settingsInForce() control.Status {
+	s := control.Status{Options: d.opts, ConfigFile: d.paths.Config, Config: d.digest}
 	for _, a := range d.callers.Living() {
 		s.Attached = append(s.Attached, a.Attachment)
 	}
+	return s
+}
+
+func (d *daemon) status(ctx context.Context) control.Status {
+	heap := []metrics.Sample{{Name: "/gc/heap/live:bytes"}}
+	metrics.Read(heap)
+	s := d.settingsInForce()
+	s.Verdict, s.PID, s.Version, s.Since, s.Owner = control.Healthy, os.Getpid(), version.String(), d.since.UTC(), caller.UserName(d.owner)
+	s.Connections, s.Requests, s.Store = d.flows.Count(), d.requests.Load(), d.store.Health()
+	s.Runtime = control.Runtime{Goroutines: runtime.NumGoroutine(), HeapBytes: heap[0].Value.Uint64()}
 	for _, describe := range d.describers {
 		describe(ctx, &s)
 	}

@@ -135,7 +135,7 @@ func (d *daemon) start() (err error) {
 	d.store.SetCapturing(true)
 	_ = d.store.Flush(d.ctx) // for the prompt that follows `up`; a fault shows in the status
 	d.explainer.NoteOpenConnections()
-	d.background.Go(func() { d.flows.EnforceLimits(d.live) })
+	d.background.Go(func() { d.flows.EnforceLimits(d.ctx) })
 	d.background.Go(func() { d.warner.Run(d.ctx) })
 	d.background.Go(d.expireRecords)
 	d.background.Go(d.keepHouse)

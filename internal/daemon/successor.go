@@ -35,7 +35,7 @@ func (d *daemon) drain() {
 		case <-time.After(followEvery):
 		}
 		ctx, cancel := context.WithTimeout(d.ctx, downAfter)
-		successor, err := control.GetStatus.Call(ctx, d.paths.Socket(), control.None{})
+		successor, err := control.GetSettings.Call(ctx, d.paths.Socket(), control.None{})
 		cancel()
 		if err == nil {
 			lastSeen = time.Now()
@@ -68,15 +68,17 @@ func (d *daemon) follow(successor control.Status, pricesSaved *time.Time) {
 		d.reconfigure(s)
 	}
 	s = d.outputs.Load().settings
-	d.flows.Restrict(s.config, s.opts.AttachedOnly)
+	d.flows.Reconfigure(s.config, s.opts.AttachedOnly)
 }
 
 func (d *daemon) reconfigure(s settings) {
-	var err error
-	if s.config, err = config.Load(s.paths.Config); err != nil {
-		d.log.Warn("the open connections go on without hooks and recording", "error", err)
-		s.config, s.opts.Record = &config.Config{Hosts: d.config.Hosts}, false
+	cfg, err := config.Load(s.paths.Config)
+	if err != nil {
+		d.log.Warn("the open connections keep the earlier config, without its hooks and recording", "error", err)
+		cfg = new(*s.config)
+		cfg.Hooks, cfg.Record.Projects, s.opts.Record = nil, nil, false
 	}
+	s.config = cfg
 	next, err := newOutputs(s)
 	if err != nil {
 		d.log.Warn("the open connections keep the earlier config", "error", err)

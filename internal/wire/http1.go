@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"fmt"
 	"slices"
+	"strings"
 	"time"
 )
 
@@ -28,6 +29,7 @@ type http1 struct {
 	// bodyOptional is set when a request that asked for 100 Continue was answered
 	// before its body began. The client may then send the body, or move on.
 	bodyOptional bool
+	lastRequest  bool // the client wants the connection closed after its latest request
 }
 
 type h1Side struct {
@@ -154,7 +156,7 @@ func (h *http1) request(line string, header Header) error {
 	case len(h.pending) == MaxOpen:
 		return errOpen
 	}
-	h.seen = true
+	h.seen, h.lastRequest = true, header.hasToken("connection", "close") || strings.HasSuffix(line, "/1.0")
 	x := h.conn.begin(&Request{
 		Time: h.sides[Client].started, Proto: "HTTP/1.1", Method: method, Host: header.Get("host"),
 		Target: target, Header: header, WebSocket: header.hasToken("upgrade", "websocket"),

@@ -42,7 +42,7 @@ type Screen struct {
 	head    *Request
 	refusal *Answer // for the HTTP/1 request whose body is being dropped
 	mustEnd bool    // after refusal
-	h2      *screen2
+	h2      *http2Screen
 	opaque  bool
 
 	writing sync.Mutex // held while writing to the client, and guards server
@@ -72,11 +72,11 @@ func (s *Screen) FromClient(p []byte) error {
 	for at := 0; at < len(p) && !s.opaque; {
 		if s.h1.inHTTP2[Client] {
 			if s.h2 == nil {
-				s.h2 = newScreen2(s)
+				s.h2 = newHTTP2Screen(s)
 			}
 			return s.h2.fromClient(p[from:], at-from)
 		}
-		n, drop := s.step1(p[at:])
+		n, drop := s.stepHTTP1(p[at:])
 		if drop {
 			if err := s.send(Server, p[from:at]); err != nil {
 				return err
@@ -84,7 +84,7 @@ func (s *Screen) FromClient(p []byte) error {
 			from = at + n
 		}
 		at += n
-		if err := s.answer1(); err != nil {
+		if err := s.answerHTTP1(); err != nil {
 			return err
 		}
 	}
@@ -98,11 +98,11 @@ func (s *Screen) send(to Side, p []byte) error {
 	return s.to.Send(to, p)
 }
 
-// step1 reads HTTP/1 up to the end of a head or of a piece of a body. It returns
+// stepHTTP1 reads HTTP/1 up to the end of a head or of a piece of a body. It returns
 // how many bytes that is, and whether they belong to a request that is answered.
-func (s *Screen) step1(p []byte) (n int, drop bool) {
+func (s *Screen) stepHTTP1(p []byte) (n int, drop bool) {
 	h := &s.h1.h1
-	leaked := len(h.sides[Client].head) > 0
+	partlySent := len(h.sides[Client].head) > 0
 	rest, err := h.step(Client, p)
 	h.pending = h.pending[:0] // it never sees their responses
 	if err != nil {           // as for the frames of a WebSocket
@@ -113,21 +113,21 @@ func (s *Screen) step1(p []byte) (n int, drop bool) {
 		s.head = nil
 		// A client that waits to be asked for its body may never send it.
 		h.bodyOptional = h.sides[Client].state != inHead && head.Header.hasToken("expect", "100-continue")
-		s.refusal, s.mustEnd = s.to.Judge(head), leaked
+		s.refusal, s.mustEnd = s.to.Judge(head), partlySent || h.lastRequest
 	}
 	return len(p) - len(rest), s.refusal != nil
 }
 
-// answer1 sends the refusal once its request is whole, since a client that is still
+// answerHTTP1 sends the refusal once its request is whole, since a client that is still
 // sending may not read it.
-func (s *Screen) answer1() error {
+func (s *Screen) answerHTTP1() error {
 	h := &s.h1.h1
 	switch {
 	case s.refusal == nil:
 		return nil
 	case h.bodyOptional:
 		h.bodyOptional = false
-		return s.respond1([]byte("HTTP/1.1 100 Continue\r\n\r\n"))
+		return s.sendHTTP1([]byte("HTTP/1.1 100 Continue\r\n\r\n"))
 	case h.sides[Client].state != inHead && !s.opaque:
 		return nil
 	}
@@ -140,14 +140,14 @@ func (s *Screen) answer1() error {
 	if s.mustEnd {
 		text = append(text, "connection: close\r\n"...)
 	}
-	err := s.respond1(fmt.Appendf(text, "\r\n%s", a.Body))
+	err := s.sendHTTP1(fmt.Appendf(text, "\r\n%s", a.Body))
 	if err == nil && s.mustEnd {
 		return ErrMustClose
 	}
 	return err
 }
 
-func (s *Screen) respond1(text []byte) error {
+func (s *Screen) sendHTTP1(text []byte) error {
 	s.to.AwaitResponses()
 	s.writing.Lock()
 	defer s.writing.Unlock()
@@ -181,7 +181,7 @@ const maxQueue = 1 << 20
 func (s *Screen) inject(frames []byte) error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if s.server.other.Load() || len(s.queue) > maxQueue {
+	if s.server.notHTTP2.Load() || len(s.queue) > maxQueue {
 		return ErrMustClose
 	}
 	s.queue = append(s.queue, frames...)

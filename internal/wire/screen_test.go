@@ -113,6 +113,7 @@ func TestAnswersInHTTP1(t *testing.T) {
 		yes     = "GET / HTTP/1.1\r\n\r\n"
 		refusal = "HTTP/1.1 400 Bad Request\r\ncontent-length: 11\r\nx-why: limit\r\n\r\nrefused /no"
 	)
+	closing := strings.Replace(refusal, "limit", "limit\r\nconnection: close", 1)
 	for name, c := range map[string]struct {
 		sent               wiretest.Script
 		toClient, toServer string
@@ -122,7 +123,9 @@ func TestAnswersInHTTP1(t *testing.T) {
 		"not before its end": {script(">" + no[:len(no)-1]), "", "", false},
 		"chunked":            {script(">POST /no HTTP/1.1\r\nTransfer-Encoding: chunked\r\n\r\n", ">1\r\na\r\n0\r\n\r\n"+yes), refusal, yes, false},
 		"100-continue":       {script(">POST /no HTTP/1.1\r\nExpect: 100-continue\r\nContent-Length: 2\r\n\r\n", ">{}"), "HTTP/1.1 100 Continue\r\n\r\n" + refusal, "", false},
-		"a head in pieces":   {script(">"+no[:9], ">"+no[9:]), strings.Replace(refusal, "limit", "limit\r\nconnection: close", 1), no[:9], true},
+		"the last request":   {script(">GET /no HTTP/1.1\r\nConnection: close\r\n\r\n"), closing, "", true},
+		"HTTP/1.0":           {script(">GET /no HTTP/1.0\r\n\r\n"), closing, "", true},
+		"a head in pieces":   {script(">"+no[:9], ">"+no[9:]), closing, no[:9], true},
 	} {
 		if got, err := screened(c.sent, true); got != [2]string{c.toClient, c.toServer} || (err != nil) != c.closes {
 			t.Errorf("%s: got %q, %v", name, got, err)

@@ -17,6 +17,8 @@ const (
 	Down      Route[DownRequest, DownResult] = "down"
 	Attach    Route[AttachRequest, Attached] = "attach"
 	Detach    Route[int, None]               = "detach"
+	// GetSettings is a quick GetStatus, with only the options, the config and the attachments.
+	GetSettings Route[None, Status] = "settings"
 	// AwaitDown returns when the daemon stops diverting, or dies.
 	AwaitDown Route[None, None] = "await-down"
 	// Flush returns once the calls that have ended can be read from the store.

@@ -180,9 +180,13 @@ func (r *Registry) Detach(peer control.Peer, pid int) error {
 // Mirror makes what is attached by hand the same as in another daemon. A run stays,
 // since it attaches itself to each daemon.
 func (r *Registry) Mirror(theirs []control.Attachment) {
+	same := func(a, b control.Attachment) bool {
+		a.Program = b.Program // it may have run exec since
+		return a == b
+	}
 	mine := map[int]control.Attachment{}
 	for _, a := range r.Living() {
-		kept := slices.ContainsFunc(theirs, func(b control.Attachment) bool { return b.PID == a.PID && (b.Run || b == a.Attachment) })
+		kept := slices.ContainsFunc(theirs, func(b control.Attachment) bool { return b.PID == a.PID && (b.Run || same(a.Attachment, b)) })
 		if kept || r.Run(a.RunID) == a {
 			mine[a.PID] = a.Attachment
 		} else {
@@ -190,8 +194,8 @@ func (r *Registry) Mirror(theirs []control.Attachment) {
 		}
 	}
 	for _, a := range theirs {
-		if !a.Run && mine[a.PID] != a {
-			_, _, _ = r.Attach(control.Peer{UID: a.By}, control.AttachRequest{PID: a.PID, Project: a.Project, Record: a.Record}) // the same
+		if !a.Run && !same(mine[a.PID], a) {
+			_, _, _ = r.Attach(control.Peer{UID: a.By}, control.AttachRequest{PID: a.PID, Project: a.Project, Record: a.Record}) // it may have exited
 		}
 	}
 }

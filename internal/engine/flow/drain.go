@@ -65,9 +65,9 @@ func (s *Server) CloseIdle() (open int) {
 	return open
 }
 
-// Restrict stops metering the open connections that a newer config would not read,
-// from their next request on.
-func (s *Server) Restrict(cfg *config.Config, attachedOnly bool) {
+// Reconfigure has the open connections metered, from their next request on, only if a
+// newer config would read them.
+func (s *Server) Reconfigure(cfg *config.Config, attachedOnly bool) {
 	hosts := cfg.MeteredHosts()
 	for _, f := range s.cfg.Feeds.open.All() {
 		forced := ""
@@ -83,8 +83,11 @@ func (s *Server) Restrict(cfg *config.Config, attachedOnly bool) {
 			cause = gap.Cause{Reason: gap.ForcedRoute, Detail: "the tap is turned off in the config", Fix: "turn it on there, then run `sudo hmeter up`"}
 		default:
 			f.muted.Store(false)
+			f.exempt.Store(false)
 			continue
 		}
+		f.parse() // the calls so far still count
+		f.exempt.Store(cause.Reason == "")
 		if !f.muted.Swap(true) && cause.Reason != "" {
 			f.noteGap(cause)
 		}

@@ -86,12 +86,13 @@ type source struct {
 }
 
 // A feed carries a copy of a connection's plaintext to the meter, on other
-// goroutines than the traffic's. It is a tlsmitm.Observer.
+// goroutines than the traffic's.
 type feed struct {
 	feeds *Feeds
 	source
 	missed atomic.Bool // some of the connection went unread
 	muted  atomic.Bool // its further requests are not metered
+	exempt atomic.Bool // nor are they shown to the interceptors
 
 	mu        sync.Mutex // guards these, and is never held for long
 	queue     *batch     // nil when empty
@@ -124,18 +125,18 @@ func (fs *Feeds) start(s source) *feed {
 			return f.origin()
 		},
 	})
-	f.wire = wire.NewConn(mutable{f.calls, &f.muted})
+	f.wire = wire.NewConn(muter{f.calls, &f.muted})
 	fs.open.Add(f)
 	return f
 }
 
-// mutable is a handler that skips the requests that begin while it is muted.
-type mutable struct {
+// A muter is a handler that skips the requests that begin while it is muted.
+type muter struct {
 	wire.Handler
 	muted *atomic.Bool
 }
 
-func (m mutable) Begin(r *wire.Request) wire.Exchange {
+func (m muter) Begin(r *wire.Request) wire.Exchange {
 	if m.muted.Load() {
 		return nil
 	}

@@ -3,6 +3,7 @@ package flow
 import (
 	"context"
 	"errors"
+	"fmt"
 	"io"
 	"log/slog"
 	"net"
@@ -171,5 +172,94 @@ func TestJudge(t *testing.T) {
 		if got := h.judge(); got != c.want {
 			t.Errorf("%s: got %d, want %d", name, got, c.want)
 		}
+	}
+}
+
+// A screener refuses /v1/messages. It holds every other request until it is told to
+// go on, and lets no WebSocket take a turn.
+type screener struct {
+	refuser
+	judging, goOn chan struct{}
+}
+
+func (screener) Mode(*caller.Caller, string) proxy.Mode { return proxy.Screen }
+
+func (i screener) Wrap(s *proxy.Session, next http.Handler) http.Handler {
+	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		switch {
+		case r.URL.Path == "/v1/messages":
+			i.refuser.Wrap(s, next).ServeHTTP(w, r)
+			return
+		case r.URL.Path == "/held":
+			i.judging <- struct{}{}
+			<-i.goOn
+		case s.Call(r).WebSocket:
+			s.GuardTurns(func(between func() bool) bool { return !between() })
+		}
+		next.ServeHTTP(w, r)
+	})
+}
+
+// pair returns the two ends of a connection through the rig, once the client has sent first.
+func (r *rig) pair(t *testing.T, first string) (client, server *net.TCPConn) {
+	client, far, errClient := capture.Pipe()
+	near, server, errServer := capture.Pipe()
+	if err := errors.Join(errClient, errServer); err != nil {
+		t.Fatal(err)
+	}
+	t.Cleanup(func() { client.Close(); server.Close() })
+	conn := &capture.Conn{TCPConn: far, Dst: netip.MustParseAddrPort("192.0.2.9:8080"), Client: capture.Client{UID: -1}}
+	go r.Serve(conn, func(context.Context, *capture.Conn, string) (*net.TCPConn, error) { return near, nil })
+	pass(t, client, server, first)
+	return client, server
+}
+
+func pass(t *testing.T, from io.Writer, to io.Reader, text string) {
+	t.Helper()
+	_, errWrite := io.WriteString(from, text)
+	got := make([]byte, len(text))
+	if _, err := io.ReadFull(to, got); errors.Join(errWrite, err) != nil || string(got) != text {
+		t.Fatalf("sent %q, got %q: %v, %v", text, got, errWrite, err)
+	}
+}
+
+const (
+	get = "GET / HTTP/1.1\r\nHost: llm.example\r\n\r\n"
+	ok  = "HTTP/1.1 200 OK\r\nContent-Length: 0\r\n\r\n"
+)
+
+func TestARequestThatIsBeingJudgedIsNotIdle(t *testing.T) {
+	i := screener{judging: make(chan struct{}), goOn: make(chan struct{})}
+	r := newRig(t, i)
+	client, server := r.pair(t, get)
+	pass(t, server, client, ok)
+	held := strings.Replace(get, "/", "/held", 1)
+	fmt.Fprint(client, held)
+	<-i.judging
+	r.flows.All()[0].active.Add(-int64(time.Minute))
+	if r.CloseIdle() != 1 {
+		t.Error("it was closed")
+	}
+	close(i.goOn)
+	pass(t, io.Discard, server, held)
+}
+
+func TestARefusalWaitsForTheResponsesBeforeIt(t *testing.T) {
+	r := newRig(t, screener{})
+	client, server := r.pair(t, get)
+	fmt.Fprint(client, "POST /v1/messages HTTP/1.1\r\nHost: llm.example\r\n\r\n")
+	_ = client.CloseWrite()
+	<-r.records // it has been refused
+	pass(t, server, client, ok)
+	pass(t, io.Discard, client, "HTTP/1.1 400 ")
+}
+
+func TestAGuardedSocketPassesPingsButNoTurnHoweverShort(t *testing.T) {
+	client, server := newRig(t, screener{}).pair(t, "GET /v1/responses HTTP/1.1\r\nHost: llm.example\r\nUpgrade: websocket\r\n\r\n")
+	pass(t, server, client, "HTTP/1.1 101 OK\r\nUpgrade: websocket\r\n\r\n")
+	pass(t, client, server, "\x89\x80mask")
+	fmt.Fprint(client, "\x81\x82\x00\x00\x00\x00{}")
+	if rest, _ := io.ReadAll(server); len(rest) > 0 {
+		t.Errorf("the server got %q", rest)
 	}
 }

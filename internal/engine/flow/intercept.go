@@ -53,6 +53,7 @@ func (s *Server) intercept(f *flow, client, server *tlsmitm.Stream, challenged f
 			chain := s.cfg.Interceptors.Wrap(session, forward)
 			return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 				f.touch()
+				session.GuardTurns(nil)
 				chain.ServeHTTP(w, r)
 			})
 		},

@@ -21,7 +21,7 @@ func (s *Server) EnforceLimits(ctx context.Context) {
 		for _, f := range s.flows.All() {
 			switch _, feed, _ := f.reading(); {
 			case feed == nil || feed.via != store.ViaTap:
-			case !s.cfg.Limits.Bind(f.caller):
+			case !s.cfg.Limits.AppliesTo(f.caller):
 				f.limiter.Store(nil)
 			case f.limiter.CompareAndSwap(nil, s.newLimiter(f, feed)):
 				s.cfg.Log.Info("an open connection came under a limit", "pid", f.PID, "host", f.target.Host)

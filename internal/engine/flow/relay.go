@@ -3,6 +3,7 @@ package flow
 import (
 	"errors"
 	"log/slog"
+	"sync/atomic"
 	"time"
 
 	"github.com/hmeter/hmeter/internal/base/syncutil"
@@ -22,7 +23,8 @@ func (s *Server) relay(f *flow, client, server *tlsmitm.Stream, challenged func(
 		failed: func(client bool, err error) { s.relayFailed(f, client, err) },
 	}
 	r.screen = wire.NewScreen(r)
-	f.setIdleTest(client, r.feed.idle)
+	// A request that is being judged has not come to the feed yet.
+	f.setIdleTest(client, func() bool { return r.feed.idle() && !server.Sending() })
 	f.setFeed(r.feed)
 	r.feed.close(tlsmitm.RelayBy(client, server, r))
 }
@@ -48,6 +50,9 @@ type relay struct {
 	feed           *feed
 	failed         func(client bool, err error)
 	log            *slog.Logger
+
+	http2      bool        // belongs to the goroutine that reads the client
+	clientLeft atomic.Bool // it can be sent nothing more
 }
 
 var errFault = errors.New("a fault in the relay; see `hmeter logs`")
@@ -65,14 +70,21 @@ func (r *relay) Forward(fromClient bool, p []byte) (err error) {
 	defer syncutil.Recover(r.log, "relaying")
 	r.flow.touch()
 	if fromClient {
+		defer r.flow.touch()
 		return r.screen.FromClient(p)
 	}
 	r.feed.Data(false, p)
-	return r.screen.FromServer(p)
+	err = r.screen.FromServer(p)
+	r.clientLeft.Store(err != nil)
+	return err
 }
 
 func (r *relay) Judge(head *wire.Request) *wire.Answer {
 	defer syncutil.Recover(r.log, "judging a request") // which then goes on
+	r.http2 = head.Proto == "HTTP/2.0"
+	if r.feed.exempt.Load() {
+		return nil
+	}
 	answer := r.chain.Screen(r.session, head)
 	if answer != nil {
 		r.feed.markUsed()
@@ -85,15 +97,25 @@ func (r *relay) Send(to wire.Side, p []byte) error {
 		return r.client.Send(p)
 	}
 	// The client of a WebSocket that is closed opens another, and that request gets the error.
-	if len(p) > controlBytes && !r.session.AllowsTurn(r.feed.betweenCalls) {
+	if !r.isControl(p) && !r.feed.exempt.Load() && !r.session.AllowsTurn(r.feed.betweenCalls) {
 		return wire.ErrMustClose
 	}
 	r.feed.Data(true, p)
 	return r.server.Send(p)
 }
 
+// isControl reports whether p, sent between turns, is no more than a ping or the like.
+func (r *relay) isControl(p []byte) bool {
+	const finalControlFrame = 0x88
+	if r.http2 {
+		return len(p) <= controlBytes
+	}
+	return p[0]&finalControlFrame == finalControlFrame
+}
+
 func (r *relay) AwaitResponses() {
-	for r.feed.inCall() && !r.flow.isClosed() && !r.flow.abandoned() {
+	open := func() bool { return !r.clientLeft.Load() && withSocket(r.flow.TCPConn, func(int) {}) == nil }
+	for (r.feed.inCall() || r.client.Sending()) && open() {
 		time.Sleep(5 * time.Millisecond)
 	}
 }

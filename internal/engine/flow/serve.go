@@ -84,7 +84,7 @@ func (s *Server) serveTLS(f *flow) {
 		s.pass(f, gap.Cause{Reason: gap.UnknownProcess, Detail: "it has exited, or is outside hmeter's PID namespace", Fix: "run hmeter outside any container"})
 		return
 	}
-	r := s.cfg.Router.ForConnection(p, f.hello, f.target.Host, f.target.Port, f.mode != proxy.Relay)
+	r := s.cfg.Router.ForConnection(p, f.hello, f.target.Host, f.target.Port, f.mode)
 	for _, conn := range r.Tunnelled {
 		defer s.cfg.Taps.tap.Exclude(conn)()
 	}

@@ -11,7 +11,7 @@ import (
 
 // Mode has the requests of a caller screened if any limit binds it.
 func (l *Limits) Mode(c *caller.Caller, _ string) proxy.Mode {
-	if l.Bind(c) {
+	if l.AppliesTo(c) {
 		return proxy.Screen
 	}
 	return proxy.Relay
@@ -22,7 +22,6 @@ func (l *Limits) Wrap(s *proxy.Session, next http.Handler) http.Handler {
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		call := s.Call(r)
 		refusal := func() string { return l.Refusal(l.Check(s.Caller, s.CatchUp), call.Payer) }
-		s.GuardTurns(nil)
 		if call.Endpoint.StartsPaidWork(r.Method, r.URL.EscapedPath()) {
 			if why := refusal(); why != "" {
 				s.Refuse(w, r, call, "budget_exceeded", why)

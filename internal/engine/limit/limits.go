@@ -211,8 +211,8 @@ func (l *Limits) on(c *caller.Caller) (caps []*spendCap, budgets []budget.Budget
 	return caps, budgets
 }
 
-// Bind reports whether any cap or blocking budget applies to a caller.
-func (l *Limits) Bind(c *caller.Caller) bool {
+// AppliesTo reports whether any cap or blocking budget binds a caller.
+func (l *Limits) AppliesTo(c *caller.Caller) bool {
 	caps, budgets := l.on(c)
 	return len(caps)+len(budgets) > 0
 }
@@ -237,7 +237,7 @@ func (l *Limits) Refusal(over Excess, payer meter.Payer) string {
 
 // Check is [Limits.Settle] and then [Limits.Reached], for a caller that any limit binds.
 func (l *Limits) Check(c *caller.Caller, catchUp func(context.Context)) Excess {
-	if !l.Bind(c) {
+	if !l.AppliesTo(c) {
 		return Excess{}
 	}
 	l.Settle(catchUp)

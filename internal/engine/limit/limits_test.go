@@ -3,6 +3,7 @@ package limit
 import (
 	"context"
 	"log/slog"
+	"net/http"
 	"os"
 	"path/filepath"
 	"strings"
@@ -20,6 +21,7 @@ import (
 	"github.com/hmeter/hmeter/internal/lab/storetest"
 	"github.com/hmeter/hmeter/internal/money"
 	"github.com/hmeter/hmeter/internal/usage/meter"
+	"github.com/hmeter/hmeter/internal/wire"
 	"github.com/hmeter/hmeter/store"
 )
 
@@ -151,5 +153,17 @@ func TestAThresholdWarnsOnce(t *testing.T) {
 	}
 	if a := alerts[0]; a.Percent != 100 || !strings.Contains(a.Text, "shop") {
 		t.Errorf("got %+v", a)
+	}
+}
+
+func TestAWebSocketIsRefusedInBothProtocols(t *testing.T) {
+	r := newRig(t)
+	c, run := r.run("shop")
+	r.Cap(run, 0)
+	s := &proxy.Session{Caller: c, Host: "api.openai.com", CatchUp: func(context.Context) {}, Answered: func(*http.Request, store.Record) {}}
+	for proto, method := range map[string]string{"HTTP/1.1": "GET", "HTTP/2.0": "CONNECT"} {
+		if (proxy.Chain{r.Limits}).Screen(s, &wire.Request{Proto: proto, Method: method, Target: "/v1/responses", WebSocket: true}) == nil {
+			t.Errorf("it passes in %s", proto)
+		}
 	}
 }

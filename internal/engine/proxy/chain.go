@@ -62,7 +62,9 @@ func (chain Chain) Wrap(s *Session, next http.Handler) http.Handler {
 // Screen shows the chain the head of a relayed request. It returns the answer of
 // the interceptor that kept it back, or nil.
 func (chain Chain) Screen(s *Session, head *wire.Request) *wire.Answer {
-	s.GuardTurns(nil)
+	if head.Proto != "HTTP/2.0" { // the socket that was asked for was refused
+		s.GuardTurns(nil)
+	}
 	if !head.WebSocket && chain.Mode(s.Caller, s.Host) == Relay { // a socket may come under a limit later
 		return nil
 	}
@@ -73,6 +75,9 @@ func (chain Chain) Screen(s *Session, head *wire.Request) *wire.Answer {
 	r := &http.Request{Method: head.Method, URL: target, RequestURI: head.Target, Host: head.Host, Header: http.Header{}, Body: http.NoBody}
 	for _, f := range head.Header {
 		r.Header.Add(f.Name, f.Value)
+	}
+	if head.WebSocket { // as Call tells one, also in HTTP/2
+		r.Header.Set("Upgrade", "websocket")
 	}
 	w := &answerWriter{header: http.Header{}, answer: &wire.Answer{Status: http.StatusOK}}
 	chain.Wrap(s, http.HandlerFunc(func(http.ResponseWriter, *http.Request) { w.answer = nil })).ServeHTTP(w, r)

@@ -51,7 +51,7 @@ func Decide(f Facts) Plan {
 		p = p.forForwarding(f)
 	}
 	if p.Terminate && f.RelayFailure != "" && !p.Forced {
-		p.Tap, p.Terminate, p.Cause = true, false, relayFailed(f.Host, f.RelayFailure)
+		p.Tap, p.Terminate, p.Cause = true, false, brokenRelay(f.Host, f.RelayFailure)
 	}
 	if p.Terminate && f.Unanswerable != nil {
 		p.Tap, p.Terminate = true, false
@@ -133,7 +133,7 @@ func Rejected(program string, cause rejection.Cause, inherited bool) gap.Cause {
 	}
 }
 
-func relayFailed(host, how string) gap.Cause {
+func brokenRelay(host, how string) gap.Cause {
 	return gap.Cause{
 		Reason: gap.RelayFailed, Detail: "a relayed connection broke, so these are no longer terminated: " + how,
 		Fix: fmt.Sprintf("once the cause is gone, add [[route]] with host = %q and via = %q to the config", host, config.ViaTLS),

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"maps"
 	"os"
+	"slices"
 	"strings"
 	"sync"
 	"time"
@@ -12,15 +13,20 @@ import (
 	"github.com/hmeter/hmeter/internal/base/files"
 )
 
-// How long a failure keeps connections from being terminated. Damage on the network
-// and a server's own fault are likely to pass, but a feature of TLS is there to stay.
+// A failure keeps connections from being terminated for a while. That is short at
+// first, as it may be chance, and longer each time that it comes back.
 const (
-	chanceLasts  = 10 * time.Minute
-	featureLasts = 30 * 24 * time.Hour
-	maxFailures  = 1024
+	shortestPause = 10 * time.Minute
+	pauseGrowth   = 12
+	longestPause  = 30 * 24 * time.Hour
+	maxFailures   = 1024
 )
 
-// failures are the servers, and the programs with a server, that the relay could not serve.
+// missingFeatures are the words of crypto/tls for what the relay will never do:
+// renegotiation, and a client certificate after the handshake.
+var missingFeatures = []string{"no renegotiation", "unexpected handshake message", "certificate required"}
+
+// failures are the servers, and the clients with a server, that the relay could not serve.
 type failures struct {
 	file string
 	now  func() time.Time
@@ -30,8 +36,9 @@ type failures struct {
 }
 
 type failure struct {
-	How   string    `json:"how"`
-	Until time.Time `json:"until"`
+	How   string        `json:"how"`
+	Pause time.Duration `json:"pause"`
+	Until time.Time     `json:"until"`
 }
 
 func loadFailures(file string, now func() time.Time) *failures {
@@ -43,20 +50,26 @@ func loadFailures(file string, now func() time.Time) *failures {
 	return f
 }
 
-// failureKey takes "" for every program.
-func failureKey(program, host string, port uint16) string {
-	return fmt.Sprintf("%s:%d %s", host, port, program)
+// failureKey takes "" for every client.
+func failureKey(client, host string, port uint16) string {
+	return fmt.Sprintf("%s:%d %s", host, port, client)
 }
 
-func (f *failures) note(program, host string, port uint16, how string) error {
-	lasts := featureLasts
-	if strings.Contains(how, "bad record MAC") || strings.Contains(how, "internal error") {
-		lasts = chanceLasts
-	}
+func (f *failures) note(client, host string, port uint16, how string) error {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	maps.DeleteFunc(f.known, func(_ string, old failure) bool { return f.now().After(old.Until) || len(f.known) >= maxFailures })
-	f.known[failureKey(program, host, port)] = failure{how, f.now().Add(lasts)}
+	now, key := f.now(), failureKey(client, host, port)
+	maps.DeleteFunc(f.known, func(_ string, old failure) bool {
+		return now.After(old.Until.Add(pauseGrowth*old.Pause)) || len(f.known) >= maxFailures
+	})
+	pause := f.known[key].Pause
+	if now.After(f.known[key].Until) { // else it was open since before the last one
+		pause = min(max(pauseGrowth*pause, shortestPause), longestPause)
+	}
+	if slices.ContainsFunc(missingFeatures, func(words string) bool { return strings.Contains(how, words) }) {
+		pause = longestPause
+	}
+	f.known[key] = failure{how, pause, now.Add(pause)}
 	text, err := json.Marshal(f.known)
 	if err != nil {
 		return err
@@ -64,11 +77,11 @@ func (f *failures) note(program, host string, port uint16, how string) error {
 	return files.WriteAtomic(f.file, text, 0o600)
 }
 
-// between returns how the relay has failed between a program and a server, or "".
-func (f *failures) between(program, host string, port uint16) string {
+// between returns how the relay has failed between a client and a server, or "".
+func (f *failures) between(client, host string, port uint16) string {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	for _, who := range []string{"", program} {
+	for _, who := range []string{"", client} {
 		if old, ok := f.known[failureKey(who, host, port)]; ok && f.now().Before(old.Until) {
 			return old.How
 		}

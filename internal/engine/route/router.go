@@ -3,6 +3,7 @@ package route
 import (
 	"cmp"
 	"crypto/x509"
+	"fmt"
 	"log/slog"
 	"net/url"
 	"path/filepath"
@@ -16,6 +17,7 @@ import (
 	"github.com/hmeter/hmeter/internal/base/syncutil"
 	"github.com/hmeter/hmeter/internal/data/config"
 	"github.com/hmeter/hmeter/internal/engine/gap"
+	"github.com/hmeter/hmeter/internal/engine/proxy"
 	"github.com/hmeter/hmeter/internal/engine/rejection"
 	"github.com/hmeter/hmeter/tlsmitm"
 	"github.com/hmeter/hmeter/tlsmitm/trust"
@@ -88,12 +90,15 @@ func (r *Router) examine(p *attribution.Process, host string) (Facts, Route) {
 
 // ForConnection returns the route of the connection on which p has sent hello. It
 // looks up only the facts that can still change the plan.
-func (r *Router) ForConnection(p *attribution.Process, hello *tlsmitm.Hello, host string, port uint16, mustBeAnswered bool) Route {
+func (r *Router) ForConnection(p *attribution.Process, hello *tlsmitm.Hello, host string, port uint16, mode proxy.Mode) Route {
 	if ProxyOf(p, host) != nil {
 		r.direct.Put(p.ID, true)
 	}
 	f, route := r.examine(p, host)
-	f.MustBeAnswered, f.RelayFailure = mustBeAnswered, r.failures.between(p.Program, host, port)
+	f.MustBeAnswered = mode != proxy.Relay
+	if mode != proxy.Offline { // which has no other way
+		f.RelayFailure = r.failures.between(clientName(p), host, port)
+	}
 	if route.mayBeForwarded() {
 		tunnels := p.Tunnels(len(hello.Raw))
 		f.Tunnelled, f.ForeignHello = len(tunnels) > 0, rejection.ForeignHello(route.Runtime, hello.Extensions())
@@ -149,15 +154,17 @@ func (r *Router) Failed(c rejection.Client, cause rejection.Cause, begun time.Ti
 // handshakes, as in a renegotiation. The two might have managed without hmeter, so
 // their later connections are not terminated. It returns the cause of the gap.
 func (r *Router) RelayFailed(p *attribution.Process, host string, port uint16, client bool, err error) gap.Cause {
-	program, how := "", "with the server, "+err.Error()
+	who, how := "", "with the server, "+err.Error()
 	if client {
-		program, how = p.Program, "with the client, "+err.Error()
+		who, how = clientName(p), "with the client, "+err.Error()
 	}
-	if err := r.failures.note(program, host, port, how); err != nil {
+	if err := r.failures.note(who, host, port, how); err != nil {
 		r.cfg.Log.Warn("save which hosts cannot be relayed", "error", err)
 	}
-	return relayFailed(host, how)
+	return brokenRelay(host, how)
 }
+
+func clientName(p *attribution.Process) string { return fmt.Sprint(p.Program, " ", p.UID) }
 
 func (r *Router) saveSoon() {
 	if r.rejections.Unsaved() {
@@ -191,6 +198,6 @@ func ProxySetting(p *attribution.Process) string {
 // ProxyOf returns the proxy that p's variables give for host, or nil. It may hold a password.
 func ProxyOf(p *attribution.Process, host string) *url.URL {
 	settings := httpproxy.Config{HTTPSProxy: ProxySetting(p), NoProxy: cmp.Or(p.Getenv("NO_PROXY"), p.Getenv("no_proxy"))}
-	proxy, _ := settings.ProxyFunc()(&url.URL{Scheme: "https", Host: host}) // an invalid one is none
-	return proxy
+	address, _ := settings.ProxyFunc()(&url.URL{Scheme: "https", Host: host}) // an invalid one is none
+	return address
 }

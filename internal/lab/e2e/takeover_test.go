@@ -100,6 +100,22 @@ func TestTheConfigHoldsOnTheConnectionsOfAnEarlierDaemon(t *testing.T) {
 	})
 }
 
+func TestANewBudgetHoldsOnATappedSocketOfAnEarlierDaemon(t *testing.T) {
+	onMachine(t, func(t *testing.T, m *machine) {
+		m.serveTurns()
+		m.configure("[[route]]\nexe = 'goclient'\nvia = 'tap'\n")
+		m.up()
+		client := m.dev.start("goclient")
+		client.ask(socketURL)
+		m.up("--record")
+		m.dev.must("hmeter", "budget", "set", "0.01", "--block")
+		labtest.Eventually(t, "the block", func() bool {
+			client.tell(socketURL)
+			return strings.HasPrefix(client.line(), "error")
+		})
+	})
+}
+
 func TestACapCountsTheCallsOfBothDaemons(t *testing.T) {
 	onMachine(t, func(t *testing.T, m *machine) {
 		m.up()

@@ -19,12 +19,14 @@ const (
 	maxFramePayload   = 16 << 10 // which every peer takes
 )
 
-// screen2 is the client's direction of an HTTP/2 connection in a Screen.
+// http2Screen is the client's direction of an HTTP/2 connection in a Screen.
 //
 // A request that is answered never reaches the server, whose HPACK table then lags
 // behind the client's. So from the first such request on, the client's header
-// blocks are encoded anew. The windows are kept right in both directions.
-type screen2 struct {
+// blocks are encoded anew. What is dropped is given back to the client's send window.
+// An answer is small enough not to wait for room in its receive window, and is taken
+// off the next update that the server gets.
+type http2Screen struct {
 	*Screen
 	carry    []byte // the start of a unit that must be seen whole
 	left     int    // bytes of the preface or of a frame's payload that are still to come
@@ -43,8 +45,8 @@ type screen2 struct {
 	debt          uint32                     // bytes of the client's receive window that answers have used
 }
 
-func newScreen2(s *Screen) *screen2 {
-	h := &screen2{Screen: s, left: len(prefaceTail), tableSize: defaultTableSize}
+func newHTTP2Screen(s *Screen) *http2Screen {
+	h := &http2Screen{Screen: s, left: len(prefaceTail), tableSize: defaultTableSize}
 	h.decoder = h.head.newDecoder()
 	h.decoder.SetEmitFunc(func(f hpack.HeaderField) {
 		h.head.add(f)
@@ -55,10 +57,10 @@ func newScreen2(s *Screen) *screen2 {
 	return h
 }
 
-func (h *screen2) reencoding() bool { return h.encoder != nil }
+func (h *http2Screen) reencoding() bool { return h.encoder != nil }
 
 // fromClient takes p, of which the first at bytes are to be forwarded as they are.
-func (h *screen2) fromClient(p []byte, at int) error {
+func (h *http2Screen) fromClient(p []byte, at int) error {
 	if len(h.carry) > 0 {
 		p = append(h.carry, p...)
 	}
@@ -99,7 +101,7 @@ func frameHeader(p []byte) (f frame, length int) {
 // step acts on the unit at the start of p: a header block, a frame that is read
 // whole, or the header of another frame. It returns the unit's size, or 0 if more
 // is needed. If changed is set, the server is sent instead in its place.
-func (h *screen2) step(p []byte) (n int, changed bool, instead []byte, err error) {
+func (h *http2Screen) step(p []byte) (n int, changed bool, instead []byte, err error) {
 	if len(p) < frameHeaderLen {
 		return 0, false, nil, nil
 	}
@@ -134,7 +136,7 @@ func (h *screen2) step(p []byte) (n int, changed bool, instead []byte, err error
 }
 
 // isAnswered reports whether a stream is one that the server has never heard of.
-func (h *screen2) isAnswered(id uint32) bool {
+func (h *http2Screen) isAnswered(id uint32) bool {
 	if !h.reencoding() || id%2 == 0 || id > h.lastID {
 		return false
 	}
@@ -143,7 +145,7 @@ func (h *screen2) isAnswered(id uint32) bool {
 }
 
 // headers is step for a header block.
-func (h *screen2) headers(p []byte) (n int, changed bool, instead []byte, err error) {
+func (h *http2Screen) headers(p []byte) (n int, changed bool, instead []byte, err error) {
 	f, priority, block, n, err := readBlock(p)
 	if n == 0 && err == nil {
 		return 0, false, nil, nil
@@ -214,7 +216,7 @@ func readBlock(p []byte) (first frame, priority, block []byte, n int, err error)
 	return first, nil, nil, 0, nil
 }
 
-func (h *screen2) keepBack(f frame, a *Answer) error {
+func (h *http2Screen) keepBack(f frame, a *Answer) error {
 	if !h.reencoding() {
 		h.answered, h.encoder = memo.New[uint32, *Answer](MaxOpen), hpack.NewEncoder(&h.encoded)
 		h.encoder.SetMaxDynamicTableSizeLimit(0) // so that it suits any setting of the server's
@@ -232,7 +234,7 @@ func (h *screen2) keepBack(f frame, a *Answer) error {
 // dropped does what the server would have, for a frame of a stream that is
 // answered. The answer waits for the request's end, as not every client reads one
 // while it is sending.
-func (h *screen2) dropped(f frame, length int) error {
+func (h *http2Screen) dropped(f frame, length int) error {
 	a, _ := h.answered.Get(f.stream)
 	ended := f.flags&flagEndStream != 0 && (f.kind == frameData || f.kind == frameHeaders)
 	var frames []byte
@@ -252,7 +254,7 @@ func (h *screen2) dropped(f frame, length int) error {
 }
 
 // appendAnswer leaves the client's HPACK table as the server has filled it.
-func (h *screen2) appendAnswer(b []byte, id uint32, a *Answer) []byte {
+func (h *http2Screen) appendAnswer(b []byte, id uint32, a *Answer) []byte {
 	var block bytes.Buffer
 	e := hpack.NewEncoder(&block)
 	if h.tableSize < defaultTableSize { // the client may insist that the first block confirms that
@@ -292,20 +294,20 @@ func appendWindowUpdate(b []byte, id, increment uint32) []byte {
 
 // A frameTracker knows where a server's HTTP/2 frames end.
 type frameTracker struct {
-	other   atomic.Bool // the server has begun with something other than HTTP/2
-	spoke   bool
-	header  [frameHeaderLen]byte
-	have    int // of header
-	left    int // of the payload
-	inBlock bool
+	notHTTP2 atomic.Bool // the server has begun with something other than HTTP/2
+	spoke    bool
+	header   [frameHeaderLen]byte
+	have     int // of header
+	left     int // of the payload
+	inBlock  bool
 }
 
 func (t *frameTracker) feed(p []byte) {
 	if !t.spoke && len(p) > 0 {
 		t.spoke = true
-		t.other.Store(p[0] != 0) // the length of a SETTINGS frame
+		t.notHTTP2.Store(p[0] != 0) // the length of a SETTINGS frame
 	}
-	for len(p) > 0 && !t.other.Load() {
+	for len(p) > 0 && !t.notHTTP2.Load() {
 		skip := min(t.left, len(p))
 		n := copy(t.header[t.have:], p[skip:])
 		t.left, t.have, p = t.left-skip, t.have+n, p[skip+n:]
@@ -321,5 +323,5 @@ func (t *frameTracker) feed(p []byte) {
 
 // between reports whether another frame could follow what the server has sent so far.
 func (t *frameTracker) between() bool {
-	return t.spoke && !t.other.Load() && t.have == 0 && t.left == 0 && !t.inBlock
+	return t.spoke && !t.notHTTP2.Load() && t.have == 0 && t.left == 0 && !t.inBlock
 }
