@@ -7,6 +7,7 @@ import (
 	"slices"
 	"sync"
 	"sync/atomic"
+	"time"
 
 	"github.com/hmeter/hmeter/attribution"
 	"github.com/hmeter/hmeter/internal/capture"
@@ -48,6 +49,11 @@ func (ds *dials) add(f *flow, conn *net.TCPConn, hello *tlsmitm.Hello) {
 	}
 	d := &dialled{conn: conn, loops: f.Loops, dst: f.Dst, hello: hello, local: local}
 	d.endsHere = sync.OnceValue(func() bool { return attribution.MayEndHere(local, capture.AddrPort(conn.RemoteAddr())) })
+	time.AfterFunc(lookSoon, func() { // so that the next connection seldom waits for it
+		if !d.closed() {
+			d.endsHere()
+		}
+	})
 	ds.mu.Lock()
 	defer ds.mu.Unlock()
 	if len(ds.list) == recentDials {
