@@ -14,9 +14,7 @@ import (
 
 // expireRecords checks the database once, and then deletes records as they expire.
 func (d *daemon) expireRecords() {
-	if err := d.store.Check(d.live); err != nil && d.live.Err() == nil {
-		d.log.Warn("check the database", "error", err)
-	}
+	d.checkStore()
 	var pruned time.Time
 	// A timer stands still while the machine sleeps, so look at the date every hour.
 	for tick := time.Tick(time.Hour); ; {
@@ -44,11 +42,19 @@ func (d *daemon) expireRecords() {
 	}
 }
 
+// checkStore has a damaged database set aside and salvaged.
+func (d *daemon) checkStore() {
+	if err := d.store.Check(d.live); err != nil && d.live.Err() == nil {
+		d.log.Warn("check the database", "error", err)
+	}
+}
+
 // keepHouse does the small chores that recur while capture is live.
 func (d *daemon) keepHouse() {
 	tick := time.NewTicker(5 * time.Second)
 	defer tick.Stop()
 	var heap heapTrimmer
+	checked := false
 	for ticks := 1; ; ticks++ {
 		select {
 		case <-d.live.Done():
@@ -57,6 +63,11 @@ func (d *daemon) keepHouse() {
 		}
 		heap.trim()
 		d.limits.Reload() // a salvage, a restore or a draining daemon may have changed the database
+		unreadable := d.limits.Unreadable()
+		if unreadable && !checked { // the writer does not notice damage to what it only reads
+			d.checkStore()
+		}
+		checked = unreadable
 		if !d.flows.HasRoom() {
 			d.flows.CloseIdle()
 		}

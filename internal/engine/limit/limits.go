@@ -91,6 +91,13 @@ func (l *Limits) Reload() {
 	}
 }
 
+// Unreadable reports whether the last Reload failed, so that older budgets are in force.
+func (l *Limits) Unreadable() bool {
+	l.reloading.Lock()
+	defer l.reloading.Unlock()
+	return l.unreadable
+}
+
 // Suspend lifts every limit, or puts them back.
 func (l *Limits) Suspend(suspended bool) {
 	if l.suspended.Swap(suspended) != suspended {
