@@ -14,7 +14,7 @@ type batch struct {
 	seq       int64
 	lastFetch int64
 	rollup    query.Rollup
-	outline   *query.Rollup // nil if the schema has no outlines
+	coarse    *query.Rollup // nil if the schema has no coarse rollups
 	spend     map[spendKey]spendRow
 	quotas    map[quotaKey]PlanQuota
 }

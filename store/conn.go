@@ -116,8 +116,8 @@ func (c *conn) transact(do func(*batch) error) error {
 				return err
 			}
 		}
-		if c.schema >= outlinedVersion {
-			b.outline = &query.Rollup{Coarse: true}
+		if c.schema >= coarseVersion {
+			b.coarse = &query.Rollup{Coarse: true}
 		}
 		if err := tx.QueryRow("SELECT last_seq, last_fetch FROM meta").Scan(&b.seq, &b.lastFetch); err != nil {
 			return err

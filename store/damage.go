@@ -66,7 +66,7 @@ func (w *Writer) Check(ctx context.Context) error {
 		}
 		return err
 	})
-	// The first reads the outlines, and the second the segments.
+	// The first reads the coarse rollups, and the second the segments.
 	for _, where := range []map[query.Dim][]string{nil, {query.Run: {""}}} {
 		if err == nil {
 			_, err = query.Sum(ctx, w, query.Query{Filter: query.Filter{Where: where}, Latency: true})

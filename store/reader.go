@@ -114,8 +114,8 @@ func (r *Reader) Scan(ctx context.Context, s *query.Scan) error {
 			return err
 		}
 		table, addSums := segments, s.AddSegment
-		if version >= outlinedVersion && s.AcceptsCoarse() {
-			table, addSums = outlines, s.AddCoarse
+		if version >= coarseVersion && s.AcceptsCoarse() {
+			table, addSums = coarseRollups, s.AddCoarse
 		}
 		first, last := s.Days()
 		var day int64

@@ -74,8 +74,8 @@ CREATE TABLE outlines (segment INTEGER PRIMARY KEY, day INTEGER NOT NULL, data B
 CREATE INDEX outlines_day ON outlines (day);
 `}
 
-// outlinedVersion is the first that has outlines. Readers and writers can do without them.
-const outlinedVersion = 2
+// coarseVersion is the first that has coarse rollups. Readers and writers can do without them.
+const coarseVersion = 2
 
 // ErrNewerSchema says that a later version of hmeter wrote the database.
 var ErrNewerSchema = errors.New("a newer hmeter wrote it")
@@ -101,8 +101,8 @@ func migrate(db *sql.DB, alone bool) error {
 		}
 		for ; err == nil && version < len(migrations); version++ {
 			_, err = tx.Exec(fmt.Sprintf("%s; PRAGMA user_version = %d", migrations[version], version+1))
-			if err == nil && version+1 == outlinedVersion {
-				err = fillOutlines(tx)
+			if err == nil && version+1 == coarseVersion {
+				err = fillCoarse(tx)
 			}
 		}
 		return err

@@ -7,16 +7,16 @@ import (
 	"github.com/hmeter/hmeter/internal/query"
 )
 
-// The tables of sums. Both hold every call: one in segments, and one in outlines.
+// The tables of sums. Both hold every call: one in segments, and one in coarse rollups.
 const (
-	segments = "segments"
-	outlines = "outlines"
+	segments      = "segments"
+	coarseRollups = "outlines"
 )
 
 // rollups yields the batch's sums, each with its table.
 func (b *batch) rollups(yield func(table string, r *query.Rollup) bool) {
-	if yield(segments, &b.rollup) && b.outline != nil {
-		yield(outlines, b.outline)
+	if yield(segments, &b.rollup) && b.coarse != nil {
+		yield(coarseRollups, b.coarse)
 	}
 }
 
@@ -79,8 +79,8 @@ func (b *batch) compact(table string, day int64) error {
 	return b.putSegment(table, day, merged)
 }
 
-// fillOutlines makes the outlines of a database that has had none.
-func fillOutlines(tx *sql.Tx) error {
+// fillCoarse makes the coarse rollups of a database that has had none.
+func fillCoarse(tx *sql.Tx) error {
 	b := &batch{statements: statements{tx: tx}}
 	for last := int64(0); ; {
 		page, err := listRecords(tx, "WHERE seq > ? ORDER BY seq LIMIT ?", last, maxPage)
@@ -91,7 +91,7 @@ func fillOutlines(tx *sql.Tx) error {
 		for i := range page {
 			r.Add(new(page[i].Call()))
 		}
-		if err := b.writeRollup(outlines, &r); err != nil {
+		if err := b.writeRollup(coarseRollups, &r); err != nil {
 			return err
 		}
 		last = page[len(page)-1].Seq

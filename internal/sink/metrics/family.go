@@ -10,9 +10,9 @@ import (
 	"github.com/hmeter/hmeter/internal/sink"
 )
 
-// The text format is written here because Prometheus's client library adds
-// 1 MB to the binary and up to 1 ms to every command, even with the endpoint off.
-// That is little: use the library if this has to grow.
+// The text format is written here because Prometheus's client library has only
+// floats, and costs are exact decimals. It would add just 1 MB to the binary and up to
+// 1 ms to a command, so use it if this has to grow.
 
 // labels renders pairs of names and values.
 func labels(pairs ...string) string {
