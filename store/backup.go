@@ -6,6 +6,7 @@ import (
 	"database/sql"
 	"encoding/json"
 	"errors"
+	"slices"
 	"strings"
 	"time"
 )
@@ -38,7 +39,8 @@ type Setting struct {
 // Portable reports whether the setting means the same in another database. A
 // cursor does not, as it counts the changes of its own.
 func (s Setting) Portable() bool {
-	return !strings.HasPrefix(s.Key, cursorPrefix) && !strings.HasPrefix(s.Key, salvagePrefix) && !strings.HasPrefix(s.Key, salvagedPrefix)
+	own := []string{cursorPrefix, "otlp/", salvagePrefix, salvagedPrefix}
+	return !slices.ContainsFunc(own, func(prefix string) bool { return strings.HasPrefix(s.Key, prefix) })
 }
 
 // An itemTable is a table whose rows are items as they stand.

@@ -3,7 +3,6 @@ package storetest
 import (
 	"database/sql"
 	"errors"
-	"os"
 	"testing"
 	"time"
 
@@ -31,15 +30,19 @@ func Copy(t testing.TB, from, to string) {
 	})
 }
 
-// Replace puts a copy of the database at from in the place of that at to, which may be open.
+// Replace gives the database at to, which may be open, the contents of that at from.
 func Replace(t testing.TB, from, to string) {
 	t.Helper()
-	for _, suffix := range []string{"-wal", "-shm", ""} {
-		if err := os.Remove(to + suffix); err != nil {
-			t.Fatal(err)
+	withDB(t, to, func(db *sql.DB) error {
+		db.SetMaxOpenConns(1) // only the connection that attaches the file sees it
+		var statements string
+		err := db.QueryRow(`SELECT group_concat(format('DELETE FROM main.%s; INSERT INTO main.%s SELECT * FROM other.%s;', name, name, name), '')
+			FROM sqlite_schema WHERE type = 'table'`).Scan(&statements)
+		if err == nil {
+			_, err = db.Exec("ATTACH ? AS other; BEGIN IMMEDIATE; "+statements+" COMMIT", from)
 		}
-	}
-	Copy(t, from, to)
+		return err
+	})
 }
 
 // Salvage damages the sums of w's database at path, and waits until w has set it aside
@@ -57,5 +60,23 @@ func Salvage(t testing.TB, w *store.Writer, path string) {
 	}
 	if err != nil || len(w.SetAside()) != before+1 {
 		t.Fatalf("the database was not salvaged: %v", err)
+	}
+}
+
+// Backup returns a function that restores what r holds now, as `hmeter restore` does.
+func Backup(t testing.TB, r *store.Reader) (restore func(*store.Writer)) {
+	t.Helper()
+	var items []store.Item
+	err := r.Dump(t.Context(), func(item store.Item) error {
+		items = append(items, item)
+		return nil
+	})
+	if err != nil {
+		t.Fatal(err)
+	}
+	return func(w *store.Writer) {
+		if _, err := w.Merge(items, false); err != nil {
+			t.Fatal(err)
+		}
 	}
 }

@@ -138,6 +138,9 @@ func TestCountersOutliveTheDatabase(t *testing.T) {
 	for _, befall := range []func(){
 		func() { storetest.Copy(t, path, backup) }, func() {},
 		func() { storetest.Salvage(t, w, path) }, func() { storetest.Replace(t, backup, path) },
+		func() {
+			storetest.Backup(t, storetest.New(t, store.Record{ID: "old", Time: now, Usage: store.Reported}).Reader)(w)
+		},
 	} {
 		befall()
 		add()

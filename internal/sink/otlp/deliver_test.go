@@ -198,4 +198,15 @@ func TestEachCallIsSentOnceWhateverBefallsTheDatabase(t *testing.T) {
 	calls(t, w, "restarted")
 	s = newSender(t, r.OTLP, w)
 	step("restarted")
+
+	restore := storetest.Backup(t, w.Reader)
+	w = storetest.New(t)
+	s = newSender(t, r.OTLP, w)
+	calls(t, w, "before the merge")
+	restore(w)
+	_, err = w.Update(t.Context(), query.Filter{}, func(*store.Record) bool { return true })
+	must(t, err)
+	calls(t, w, "merged")
+	must(t, send(t, s))
+	r.expect(t, "before the merge", "merged")
 }

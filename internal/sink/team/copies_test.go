@@ -82,6 +82,26 @@ func olderCopies(t *testing.T, _ *teamtest.Server, address string) {
 	wantProjects(t, db, "lost:9 new:6")
 }
 
+func mergedBackups(t *testing.T, _ *teamtest.Server, address string) {
+	db, ana := connect(t, address), newMachine(t, "ana").calls(t, "scratch", 5)
+	older := storetest.Backup(t, ana.retag(t, "scratch", "first").Reader)
+	ana.retag(t, "first", "synced").sync(t, db)
+	ana.retag(t, "synced", "unsynced").calls(t, "waiting", 2).gap(t, "shop", until, 3)
+
+	fresh := newMachine(t, "ana")
+	older(fresh.Writer)
+	fresh.calls(t, "new", 1).sync(t, db)
+	wantProjects(t, db, "new:1 synced:5")
+
+	fresh = newMachine(t, "ana").calls(t, "new", 1)
+	storetest.Backup(t, ana.Reader)(fresh.Writer)
+	fresh.sync(t, db)
+	wantProjects(t, db, "new:2 unsynced:5 waiting:2")
+	wantMissed(t, db, query.Filter{}, "ana:3")
+	fresh.retag(t, "unsynced", "last").sync(t, db)
+	wantProjects(t, db, "last:5 new:2 waiting:2")
+}
+
 // Both clones correct the record at the cursor, so that it says nothing of what came before.
 func clonesOfOneName(t *testing.T, _ *teamtest.Server, address string) {
 	db, a := connect(t, address), newMachine(t, "ci").calls(t, "image", 1)

@@ -120,7 +120,7 @@ func TestTeam(t *testing.T) {
 		"RestoredBackup": restoredBackup, "OddRecords": oddRecords, "Withholding": withholding,
 		"OneRepositoryIsOneProject": oneRepositoryIsOneProject, "DocumentedRoles": documentedRoles, "Errors": namedErrors,
 		"OlderCopies": olderCopies, "ClonesOfOneName": clonesOfOneName, "ClonesAtOnce": clonesAtOnce, "ThroughPgBouncer": throughPgBouncer,
-		"Gaps": gapsAreSynced, "OffTime": offTimeIsSynced, "Upgrade": upgrade,
+		"MergedBackups": mergedBackups, "Gaps": gapsAreSynced, "OffTime": offTimeIsSynced, "Upgrade": upgrade,
 	} {
 		address := server.NewDatabase()
 		t.Run(name, func(t *testing.T) { test(t, server, address) })
