@@ -132,3 +132,14 @@ func Sum(ctx context.Context, src Source, q Query) (*Result, error) {
 	}
 	return s.Result(), nil
 }
+
+// MachineOmissions are what one of a team's machines is known to have missed.
+type MachineOmissions struct {
+	Name string
+	// Synced is up to when the rest is known. It is zero if the machine syncs no gaps.
+	Synced  time.Time
+	Gaps    int64         // connections that were not metered
+	Off     time.Duration // how long capture did not run
+	Lost    int64         // records that could not be written, ever
+	Damaged bool          // whether a damaged database lies set aside there
+}

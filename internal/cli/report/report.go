@@ -12,7 +12,6 @@ import (
 
 	"github.com/hmeter/hmeter/internal/period"
 	"github.com/hmeter/hmeter/internal/query"
-	"github.com/hmeter/hmeter/internal/sink/team"
 	"github.com/hmeter/hmeter/store"
 )
 
@@ -87,8 +86,8 @@ type Report struct {
 	Days  []*query.Row
 
 	UnpricedModels []string
-	Omissions      *Omissions     // nil for a team's database
-	Machines       []team.Machine // only for a team's database
+	Omissions      *Omissions               // nil for a team's database
+	Machines       []query.MachineOmissions // only for a team's database
 }
 
 // Omissions describes what is missing from this machine's records.
@@ -121,12 +120,17 @@ func Build(ctx context.Context, src Source, req Request) (*Report, error) {
 	return r, r.FindMissed(ctx, src)
 }
 
+// A teamSource is a database that many machines sync to.
+type teamSource interface {
+	Machines(context.Context, query.Filter) ([]query.MachineOmissions, error)
+}
+
 // FindMissed fills in what is missing from the source's records.
 func (r *Report) FindMissed(ctx context.Context, src Source) (err error) {
 	switch src := src.(type) {
 	case *store.Reader:
 		r.Omissions, err = FindOmissions(ctx, src, r.Filter, r.Now)
-	case *team.DB:
+	case teamSource:
 		r.Machines, err = src.Machines(ctx, r.Filter)
 	}
 	return err

@@ -18,7 +18,6 @@ import (
 	"github.com/hmeter/hmeter/internal/money"
 	"github.com/hmeter/hmeter/internal/period"
 	"github.com/hmeter/hmeter/internal/query"
-	"github.com/hmeter/hmeter/internal/sink/team"
 )
 
 // A statement is the text of a page for a client.
@@ -200,7 +199,7 @@ func (r *Report) clientNotes(f currencyFormatter) []string {
 	} else {
 		add(o.Off >= time.Second, "Metering was off for %s of this period, and the total leaves out any calls of that time.", tty.Duration(o.Off))
 	}
-	damaged := len(o.SetAside) > 0 || slices.ContainsFunc(r.Machines, func(m team.Machine) bool { return m.Damaged })
+	damaged := len(o.SetAside) > 0 || slices.ContainsFunc(r.Machines, func(m query.MachineOmissions) bool { return m.Damaged })
 	add(o.Lost > 0 || damaged, "Some records were lost to a fault of the disk, so the total may be too low.")
 	add(slices.ContainsFunc(r.Machines, syncsNoGaps) || slices.ContainsFunc(r.Machines, r.behind),
 		"For some machines it is not known whether all calls of this period are included.")

@@ -7,7 +7,7 @@ import (
 
 	"github.com/hmeter/hmeter/internal/base/safetext"
 	"github.com/hmeter/hmeter/internal/base/tty"
-	"github.com/hmeter/hmeter/internal/sink/team"
+	"github.com/hmeter/hmeter/internal/query"
 )
 
 // maxSyncLag is how far a machine may be behind before a report says so. A daemon
@@ -38,10 +38,10 @@ func (r *Report) knownMissed() *Omissions {
 	return &sum
 }
 
-func syncsNoGaps(m team.Machine) bool { return m.Synced.IsZero() }
+func syncsNoGaps(m query.MachineOmissions) bool { return m.Synced.IsZero() }
 
 // behind reports whether a machine last synced before the end of the period.
-func (r *Report) behind(m team.Machine) bool {
+func (r *Report) behind(m query.MachineOmissions) bool {
 	return !syncsNoGaps(m) && r.Now.Sub(m.Synced) > maxSyncLag && (r.Until.IsZero() || m.Synced.Before(r.Until))
 }
 

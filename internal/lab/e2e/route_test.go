@@ -13,6 +13,7 @@ import (
 
 	"github.com/hmeter/hmeter/internal/data/control"
 	"github.com/hmeter/hmeter/internal/lab"
+	"github.com/hmeter/hmeter/internal/lab/labtest"
 	"github.com/hmeter/hmeter/store"
 )
 
@@ -252,6 +253,9 @@ func TestAttachToProcessesOlderThanTheCA(t *testing.T) {
 		for _, p := range []*process{multiplexed, late} {
 			attach(p, "", "Go's crypto/tls", "is open", "--reconnect")
 			attach(p, "--reconnect", "was closed")
+			labtest.Eventually(t, "it to notice", func() bool {
+				return !strings.Contains(m.root.run("ls", "-l", "/proc/"+p.pid()+"/fd").stdout, "socket:")
+			})
 			metered(p)
 		}
 

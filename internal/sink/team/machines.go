@@ -4,7 +4,6 @@ import (
 	"context"
 	"maps"
 	"slices"
-	"time"
 
 	"github.com/jackc/pgx/v5"
 
@@ -13,26 +12,15 @@ import (
 	"github.com/hmeter/hmeter/store"
 )
 
-// A Machine is what one of a team's machines is known to have missed.
-type Machine struct {
-	Name string
-	// Synced is up to when the rest is known. It is zero if the machine syncs no gaps.
-	Synced  time.Time
-	Gaps    int64         // connections that were not metered
-	Off     time.Duration // how long capture did not run
-	Lost    int64         // records that could not be written, ever
-	Damaged bool          // whether a damaged database lies set aside there
-}
-
 // Machines returns, by name, the machines that f selects, with what each missed in f's
 // period. Of f's other names, only projects, programs and users apply, and only to gaps.
-func (db *DB) Machines(ctx context.Context, f query.Filter) ([]Machine, error) {
-	all := map[string]*Machine{}
+func (db *DB) Machines(ctx context.Context, f query.Filter) ([]query.MachineOmissions, error) {
+	all := map[string]*query.MachineOmissions{}
 	err := pgx.BeginTxFunc(ctx, db.pool, snapshot, func(tx pgx.Tx) error {
 		var name string
 		rows, _ := tx.Query(ctx, `SELECT DISTINCT machine FROM hmeter.segments`)
 		_, err := pgx.ForEachRow(rows, []any{&name}, func() error {
-			all[name] = &Machine{Name: name}
+			all[name] = &query.MachineOmissions{Name: name}
 			return nil
 		})
 		if err != nil {
@@ -44,7 +32,7 @@ func (db *DB) Machines(ctx context.Context, f query.Filter) ([]Machine, error) {
 		}
 		return readOmissions(ctx, tx, f, all)
 	})
-	var list []Machine
+	var list []query.MachineOmissions
 	for _, name := range slices.Sorted(maps.Keys(all)) {
 		names := f.Where[query.Machine]
 		if len(names) == 0 || slices.ContainsFunc(names, func(n string) bool { return sink.Text(n) == name }) {
@@ -55,15 +43,15 @@ func (db *DB) Machines(ctx context.Context, f query.Filter) ([]Machine, error) {
 }
 
 // readOmissions fills in the machines that sync gaps.
-func readOmissions(ctx context.Context, tx pgx.Tx, f query.Filter, all map[string]*Machine) error {
+func readOmissions(ctx context.Context, tx pgx.Tx, f query.Filter, all map[string]*query.MachineOmissions) error {
 	// A name is passed over if a hmeter that syncs no gaps has sent records under it since the
 	// period began. Its cursor is then well ahead of its row here, or it has no row.
-	var m Machine
+	var m query.MachineOmissions
 	rows, _ := tx.Query(ctx, `SELECT machine, max(known_until), sum(lost)::bigint, (array_agg(damaged ORDER BY synced DESC))[1] FROM hmeter.machines
 		WHERE machine NOT IN (SELECT machine FROM hmeter.cursors c LEFT JOIN hmeter.machines m USING (machine, store)
 			WHERE c.synced >= $1 AND (m.synced IS NULL OR m.synced + interval '5 minutes' < c.synced))
 		GROUP BY machine`, f.Since)
-	syncing := map[string]*Machine{}
+	syncing := map[string]*query.MachineOmissions{}
 	_, err := pgx.ForEachRow(rows, []any{&m.Name, &m.Synced, &m.Lost, &m.Damaged}, func() error {
 		syncing[m.Name] = new(m)
 		return nil
@@ -79,7 +67,7 @@ func readOmissions(ctx context.Context, tx pgx.Tx, f query.Filter, all map[strin
 	rows, _ = tx.Query(ctx, `SELECT machine, sum(connections)::bigint FROM hmeter.gaps `+clause+` GROUP BY machine`, args...)
 	_, err = pgx.ForEachRow(rows, []any{&m.Name, &m.Gaps}, func() error {
 		if all[m.Name] == nil {
-			all[m.Name] = &Machine{Name: m.Name}
+			all[m.Name] = &query.MachineOmissions{Name: m.Name}
 		}
 		all[m.Name].Gaps = m.Gaps
 		return nil
