@@ -1,6 +1,6 @@
 version: "2"
 run:
-  timeout: 8m
+  timeout: 15m
   allow-serial-runners: true
 linters:
   default: standard
