@@ -263,6 +263,31 @@ func TestBlockSparesTheOtherStreamsOfAnHTTP2Connection(t *testing.T) {
 	})
 }
 
+// mixedJS makes 40 calls at once on one HTTP/2 connection, every other one on a plan,
+// with bodies that outgrow the windows. Its argument is the size of its HPACK table.
+const mixedJS = `
+const session = require('http2').connect('https://api.anthropic.com', {settings: {headerTableSize: +process.argv[1]}});
+Promise.all(Array.from({length: 40}, (_, i) => new Promise((done, fail) => {
+  let text = '';
+  session.request({':method': 'POST', ':path': '/v1/messages', authorization: i % 2 ? 'Bearer sk-ant-oat01-made-up' : 'Bearer made-up'})
+    .on('data', d => text += d).on('error', fail).on('end', () => done(text.includes(i % 2 ? 'message_stop' : 'hmeter blocked')))
+    .end('` + messageBody + `' + ' '.repeat(i * 9000));
+}))).then(all => { console.log(all.filter(Boolean).length); session.close() });`
+
+func TestRefusedAndForwardedCallsShareAnHTTP2Connection(t *testing.T) {
+	onMachine(t, func(t *testing.T, m *machine) {
+		m.up()
+		m.dev.curl(messagesURL)
+		m.dev.must("hmeter", "budget", "set", "0.01", "--block")
+		for _, tableSize := range []string{"4096", "0"} {
+			if got := m.dev.must("hmeter", "run", "--", "node", "-e", mixedJS, tableSize); got != "40\n" {
+				t.Errorf("with a table of %s bytes, %s calls got the right answer", tableSize, got)
+			}
+		}
+		m.wantRefusals(41)
+	})
+}
+
 func TestACallAfterAHangUpIsNoCall(t *testing.T) {
 	onMachine(t, func(t *testing.T, m *machine) {
 		m.tapAll()
