@@ -101,6 +101,28 @@ func TestOpencode(t *testing.T) {
 	})
 }
 
+func TestAgentsWorkUnderABudgetAndShowItsRefusal(t *testing.T) {
+	for agent, args := range map[string][]string{
+		"claude": {"-p", "Say hello."}, "codex": {"exec", "Say hello."}, "opencode": {"run", "-m", "anthropic/claude-sonnet-4-5", "Say hello."},
+	} {
+		t.Run(agent, func(t *testing.T) {
+			onMachine(t, func(t *testing.T, m *machine) {
+				m.Mux.HandleFunc("GET /v1/responses", m.serveResponsesOverWebSocket)
+				m.budgeted = true
+				m.up()
+				sh, argv := m.clientShell(agent), append([]string{m.realClient(agent)}, args...)
+				m.wantAllMetered(sh, agent, store.ViaTLS, argv...)
+				m.dev.curl(messagesURL) // not every default model has a price
+				m.dev.must("hmeter", "budget", "set", "0.01", "--block")
+				calls := m.Calls()
+				if r := sh.run(argv...); !strings.Contains(r.stdout+r.stderr, "hmeter blocked") || m.Calls() != calls {
+					t.Errorf("the provider got %d more calls: %v", m.Calls()-calls, r)
+				}
+			})
+		})
+	}
+}
+
 func TestClientsThatCannotBeAttachedKeepWorking(t *testing.T) {
 	onMachine(t, func(t *testing.T, m *machine) {
 		sh := m.clientShell("old")
