@@ -7,6 +7,7 @@ import (
 	"net"
 	"net/netip"
 	"os"
+	"path/filepath"
 	"slices"
 	"strings"
 	"syscall"
@@ -149,11 +150,20 @@ func TestLearnsFromDNSOrReportsAMiss(t *testing.T) {
 		for i, env := range []string{"", "RES_OPTIONS=use-vc "} {
 			host, addr := fmt.Sprintf("r%d.cloud.test", i), lab.Addr4(byte(10+i))
 			r.SetAddrs(host, addr, lab.Addr6(byte(10+i)))
-			if out := r.Sh(env + visit(strings.ToUpper(host), echoPort, "")); field(out, "dst") == "" {
+			// The client stays until the miss has been reported.
+			out, file := "", filepath.Join(t.TempDir(), "out")
+			done := r.background(env + visit(strings.ToUpper(host), echoPort, "") + " >" + file)
+			labtest.Eventually(t, "the client's answer", func() bool {
+				text, _ := os.ReadFile(file)
+				out = string(text)
+				return strings.HasSuffix(out, "\n\n")
+			})
+			if field(out, "dst") == "" {
 				if m := r.nextMiss(); m.Cause != capture.BeatLearning || m.Host != host || m.Dst.Addr() != addr {
 					t.Errorf("%s: %+v", host, m)
 				}
 			}
+			done()
 			labtest.Eventually(t, "the address to be learnt", func() bool {
 				return field(r.Sh(visit(addr.String(), echoPort, "")), "dst") != ""
 			})

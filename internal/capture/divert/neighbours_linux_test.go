@@ -85,7 +85,7 @@ func TestBesideDockerStyleNAT(t *testing.T) {
 }
 
 func TestBesideAFullTunnelVPN(t *testing.T) {
-	onEach(t, fewKinds, func(t *testing.T, r *rig) {
+	onEach(t, []string{"nftables", "tun"}, func(t *testing.T, r *rig) {
 		b := r.start()
 		r.Sh(diverttest.WireGuard(echoPort))
 		// Its rules go before all others, so routing needs a new start.
@@ -106,7 +106,7 @@ func TestBesideAFullTunnelVPN(t *testing.T) {
 
 // The iptables command cannot get its replies past wg-quick's rule against spoofing.
 func TestAClientThatIsHeldUpGoesDirectAtRelease(t *testing.T) {
-	onEach(t, []string{"iptables-legacy"}, func(t *testing.T, r *rig) {
+	onEach(t, []string{"iptables-legacy", "iptables-nft"}, func(t *testing.T, r *rig) {
 		b := r.start()
 		r.Sh(diverttest.WireGuard(echoPort))
 		var clients []func() string
