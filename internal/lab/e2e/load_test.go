@@ -13,6 +13,7 @@ import (
 	"math/rand/v2"
 	"net/http"
 	"os"
+	"path/filepath"
 	"runtime/debug"
 	"slices"
 	"strings"
@@ -23,6 +24,7 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
+	"github.com/hmeter/hmeter/internal/base/paths"
 	"github.com/hmeter/hmeter/internal/lab"
 	"github.com/hmeter/hmeter/internal/lab/labtest"
 	"github.com/hmeter/hmeter/internal/lab/storetest"
@@ -88,9 +90,18 @@ func measuresMemory() bool {
 	return labtest.Soak && !slices.Contains(info.Settings, debug.BuildSetting{Key: "-race", Value: "true"})
 }
 
-func openFiles(pid int) int {
-	files, _ := os.ReadDir(fmt.Sprintf("/proc/%d/fd", pid))
-	return len(files)
+// openFiles counts the descriptors of the database apart. SQLite keeps that of a closed
+// reader for the next, so there are as many as were ever in use at once.
+func openFiles(pid int) (others, database int) {
+	links, _ := filepath.Glob(fmt.Sprintf("/proc/%d/fd/*", pid))
+	for _, link := range links {
+		if file, _ := os.Readlink(link); file == paths.Default().DB() {
+			database++
+		} else {
+			others++
+		}
+	}
+	return others, database
 }
 
 // wantTotal waits until the report has that many calls, all with the default cost.
@@ -167,11 +178,16 @@ func TestNothingLeaks(t *testing.T) {
 		warmUp, calls := sized(200, 10_000), sized(1000, 200_000)
 		load(warmUp)
 		m.wantTotal(warmUp)
-		goroutines, files, memory := m.status().Runtime.Goroutines, openFiles(pid), residentKB(t, pid)
+		goroutines, memory := m.status().Runtime.Goroutines, residentKB(t, pid)
+		files, readers := openFiles(pid)
 		load(calls)
 		m.wantTotal(warmUp + calls)
-		labtest.Eventually(t, "goroutines and descriptors to be back", func() bool {
-			return m.status().Runtime.Goroutines <= goroutines && openFiles(pid) <= files
+		labtest.Eventually(t, "the goroutines to be back", func() bool { return m.status().Runtime.Goroutines <= goroutines })
+		labtest.Eventually(t, "the descriptors to be back", func() bool {
+			const ownReaders = 3 // the budgets, the warnings and the check at the start
+			now, database := openFiles(pid)
+			t.Logf("%d descriptors, and %d of the database; before, %d and %d", now, database, files, readers)
+			return now <= files && database <= readers+ownReaders
 		})
 		after := residentKB(t, pid)
 		t.Logf("%d goroutines, %d descriptors; %d KB before %d calls and %d KB after", goroutines, files, memory, calls, after)
