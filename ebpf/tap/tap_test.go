@@ -108,6 +108,7 @@ func TestGo(t *testing.T) {
 		c = r.start(exe, "opaque")
 		c.join()
 		c.call(tapped, 10, 1)
+		r.Flush() // or a slow reader finds it only once there is an excluded one
 		c.call(relayed, 10, 1)
 		c.whole(1)
 		if n := len(r.offered(relayed)) + len(r.offered(tapped)); n > 0 {

@@ -5,7 +5,7 @@
 // plain splice. The relay (relay.go) copies the plaintext to a feed (feed.go), which
 // hands it to the meter, which emits the records. The other files are the
 // exceptions: a replay's proxy (intercept.go), limits on tapped flows (limiter.go),
-// and the end of the daemon (drain.go).
+// transparent proxies (loop.go), dead networks (timeouts.go), and the end of the daemon (drain.go).
 package flow
 
 import (
