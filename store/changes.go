@@ -112,6 +112,8 @@ func (b *batch) putSalvaged(c *Change) error {
 
 // nextReadable returns the first number past after from which the changes of a damaged
 // database can be read again. It tries ever further on, and then bisects the last step.
+// As the numbers leap, that can end behind a later damage, so it then tries ever further
+// back, and bisects again if it can read there.
 func (r *Reader) nextReadable(ctx context.Context, after int64) (next int64, found bool, err error) {
 	readable := func(from int64) bool {
 		changes, readErr := r.Changes(ctx, from, 1)
@@ -127,13 +129,19 @@ func (r *Reader) nextReadable(ctx context.Context, after int64) (next int64, fou
 		}
 		after, next = next, next+step
 	}
-	for next-after > 1 && err == nil {
-		middle := after + (next-after)/2
-		if readable(middle) {
-			next = middle
-		} else {
-			after = middle
+	for step := int64(1); next-step > after && err == nil; step += 1 + step/8 {
+		if !readable(next - step) {
+			continue
 		}
+		next -= step
+		for low := after; next-low > 1 && err == nil; {
+			if middle := low + (next-low)/2; readable(middle) {
+				next = middle
+			} else {
+				low = middle
+			}
+		}
+		step = 0
 	}
 	return next, true, err
 }

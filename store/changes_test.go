@@ -23,7 +23,8 @@ func TestSalvageKeepsTheNumbersOfChanges(t *testing.T) {
 	}
 	check(t, w.Close())
 	file := must(os.ReadFile(path))
-	for _, i := range []int{records/2 - 1, records / 2, records * 3 / 4} {
+	// A search for the end of the first damage is likely to meet one of the others.
+	for _, i := range []int{records/2 - 1, records / 2, 850, 950, 1050, 1125, 1200, 1300, 1400} {
 		if at := bytes.LastIndex(file, []byte(all[i].RequestID)); at >= 0 {
 			clear(file[at/page*page:][:page])
 		}
@@ -35,7 +36,7 @@ func TestSalvageKeepsTheNumbersOfChanges(t *testing.T) {
 	put(t, w, call("new"))
 	eventually(t, "the salvage ends", func() bool { return !must(w.Salvaging(t.Context())) })
 	after := must(w.Changes(t.Context(), 0, 2*records))
-	if n := len(after); n < records-100 || n > records || after[n-1].ID != "new" || after[n-2].Revision() == 0 {
+	if n := len(after); n < records-150 || n > records || after[n-1].ID != "new" || after[n-2].Revision() == 0 {
 		t.Fatalf("%d records, of which the last is %s", n, after[n-1].ID)
 	}
 	for _, c := range after[:len(after)-1] {
